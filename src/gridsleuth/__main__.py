@@ -1,0 +1,3 @@
+from gridsleuth.cli import main
+
+main()

@@ -1,0 +1,46 @@
+"""The `gridsleuth` command: arguments and printing only. Heavy imports wait inside each command."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from gridsleuth.model.errors import GridsleuthWarning, InputError
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    help="Say what just changed in the grid, from a network model and a few PMUs.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback()
+def _root() -> None:
+    """Say what just changed in the grid, from a network model and a few PMUs."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a Windows code page may lack a letter of a bus name
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", GridsleuthWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="gridsleuth")
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(BAD_INPUT)
+        except BrokenPipeError:
+            # The reader has gone, as `head` does; without this the flush at exit fails too.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

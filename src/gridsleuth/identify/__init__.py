@@ -1,0 +1,1 @@
+"""The default method: reconcile, screen, re-solve, posterior."""

@@ -1,0 +1,1 @@
+"""The published methods, behind one protocol."""

@@ -1,0 +1,1 @@
+"""Networks, events, channels, recordings and results: plain data, in per unit and radians."""

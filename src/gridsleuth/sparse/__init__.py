@@ -1,0 +1,1 @@
+"""Compiled block-sparse linear algebra. Nothing here knows about grids."""

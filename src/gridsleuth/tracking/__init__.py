@@ -1,0 +1,1 @@
+"""Step detection and the scanning of recordings."""
