@@ -103,12 +103,14 @@ class Network:
         found = terminals[start[bus] : start[bus + 1]]
         if port is None:
             return found
-        return found[(found >= self.port_start[port]) & (found < self.port_start[port + 1])]
+        first, last = found.searchsorted(self.port_start[port : port + 2])
+        return found[first:last]
 
     def branches_at(self, bus: int) -> Ints:
         """The rows of the branches at a bus, in service or not, in file order."""
         ends = self.terminals_at(bus)
-        return np.unique(ends[ends < self.port_start[Port.GENERATOR]] % max(len(self.branches), 1))
+        rows: Ints = ends[ends < self.port_start[Port.GENERATOR]] % max(len(self.branches), 1)
+        return np.unique(rows)
 
     def far_bus(self, branch: int, bus: int) -> int:
         return int(self.branches.from_bus[branch] + self.branches.to_bus[branch] - bus)
