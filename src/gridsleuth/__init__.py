@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gridsleuth.formats.networks import is_network_file, read_network
     from gridsleuth.model.errors import GridsleuthWarning, InputError
     from gridsleuth.model.network import Network
     from gridsleuth.model.recording import Recording
@@ -14,6 +15,8 @@ _HOMES = {
     "InputError": "model.errors",
     "Network": "model.network",
     "Recording": "model.recording",
+    "is_network_file": "formats.networks",
+    "read_network": "formats.networks",
 }
 
 __all__ = [
@@ -21,6 +24,8 @@ __all__ = [
     "InputError",
     "Network",
     "Recording",
+    "is_network_file",
+    "read_network",
 ]
 
 

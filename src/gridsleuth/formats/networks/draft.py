@@ -1,0 +1,178 @@
+"""What every reader hands over, and the one step that checks it and makes it a network."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridsleuth.model.arrays import Bools, Ints, Table
+from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
+from gridsleuth.model.errors import InputError
+from gridsleuth.model.network import Network
+from gridsleuth.model.switchgear import Switchgear
+
+MAX_BUSES = 2_000_000
+MAX_BUS_NUMBER = 10**15
+LEAST_IMPEDANCE = 1e-7  # pu; below this the admittance matrix loses too many digits
+JUMPER_REACTANCE = 1e-4  # pu; PSS/E's own threshold for a zero-impedance line
+
+_TABLES = ("buses", "branches", "generators", "loads", "shunts")
+_UNBOUNDED = {"q_min", "q_max", "p_max"}
+_UNCHECKED = {"longitude", "latitude"}
+_FIX = "Correct it in the file, or export the case again."
+
+T = TypeVar("T", bound=Table)
+
+
+class Rows:
+    """A table gathered one row at a time, with the place in the file of each."""
+
+    def __init__(self) -> None:
+        self.rows: list[dict[str, Any]] = []
+        self.places: list[str] = []
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add(self, place: str, **columns: Any) -> int:
+        self.rows.append(columns)
+        self.places.append(place)
+        return len(self.rows) - 1
+
+    def table(self, kind: type[T]) -> T:
+        columns: dict[str, Any] = {}
+        for column in fields(kind):
+            name, default = column.name, column.default
+            columns[name] = [row[name] if default is MISSING else row.get(name, default) for row in self.rows]
+        return kind(**columns)
+
+
+@dataclass(kw_only=True)
+class Draft:
+    """A network as read: unchecked, and with bus numbers wherever the model has bus indices."""
+
+    buses: Buses
+    branches: Branches
+    generators: Generators
+    loads: Loads
+    shunts: Shunts
+    file_format: str
+    base_mva: float = 100.0
+    switchgear: Switchgear | None = None
+    notes: list[str] = field(default_factory=list)
+    places: dict[str, Sequence[str]] = field(default_factory=dict)  # by table, where each row was
+
+    def refuse(self, table: str, faulty: Bools, cause: str, values: ArrayLike | None = None) -> None:
+        """Stop at the first faulty row; `{}` in the cause stands for its value."""
+        if faulty.any():
+            row = int(faulty.argmax())
+            place = self.places[table][row] if table in self.places else f"row {row + 1} of the {table}"
+            value = "" if values is None else np.asarray(values)[row]
+            raise InputError(cause.format(value), _FIX, place=place)
+
+
+def listed(items: Iterable[object], shown: int = 6) -> str:
+    """The first few of a list, for a note."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:shown]) + (f" and {len(names) - shown:,} more" if len(names) > shown else "")
+
+
+def check_base(base_mva: float, place: str = "") -> float:
+    if not 1e-9 < base_mva < 1e9:
+        raise InputError(f"the system base is {base_mva:g} MVA", "Give a positive one.", place=place)
+    return base_mva
+
+
+def finish(draft: Draft, source: str) -> Network:
+    """Check a draft, and turn its bus numbers into indices."""
+    check_base(draft.base_mva)
+    _check_buses(draft)
+    for table in _TABLES:
+        _check_numbers(draft, table)
+    _index_buses(draft)
+    _settle_branches(draft)
+    _settle_voltages(draft)
+    return Network(
+        **{table: getattr(draft, table) for table in _TABLES},
+        base_mva=draft.base_mva,
+        source=source,
+        file_format=draft.file_format,
+        switchgear=draft.switchgear,
+        notes=tuple(dict.fromkeys(draft.notes)),
+    )
+
+
+def _check_buses(draft: Draft) -> None:
+    number = draft.buses.number
+    if not len(number):
+        raise InputError("the network has no buses", "Check that the whole case was exported.")
+    if len(number) > MAX_BUSES:
+        raise InputError(
+            f"the network has more than {MAX_BUSES:,} buses, the limit", "Export a smaller part."
+        )
+    draft.refuse("buses", number < 0, "the bus number {} is negative", number)
+    repeated = np.ones(len(number), bool)
+    repeated[np.unique(number, return_index=True)[1]] = False
+    draft.refuse("buses", repeated, "bus {} is defined twice", number)
+    draft.refuse("buses", draft.buses.base_kv < 0, "the base voltage is {} kV", draft.buses.base_kv)
+
+
+def _check_numbers(draft: Draft, table: str) -> None:
+    for name, values in getattr(draft, table).columns().items():
+        if values.dtype.kind in "fc" and name not in _UNCHECKED:
+            faulty = np.isnan(values) if name in _UNBOUNDED else ~np.isfinite(values)
+            draft.refuse(table, faulty, f"`{name}` in the {table} is not a finite number")
+
+
+def _index_buses(draft: Draft) -> None:
+    order = np.argsort(draft.buses.number)
+    known = draft.buses.number[order]
+
+    def indices(table: str, numbers: Ints, optional: bool = False) -> Ints:
+        at = np.minimum(known.searchsorted(numbers), len(known) - 1)
+        absent = (numbers == -1) & optional
+        draft.refuse(table, (known[at] != numbers) & ~absent, "bus {} is not among the buses", numbers)
+        return np.where(absent, -1, order[at])
+
+    branches, generators = draft.branches, draft.generators
+    draft.branches = replace(
+        branches, from_bus=indices("branches", branches.from_bus), to_bus=indices("branches", branches.to_bus)
+    )
+    own, regulated = (
+        indices("generators", generators.bus),
+        indices("generators", generators.regulated_bus, True),
+    )
+    draft.generators = replace(generators, bus=own, regulated_bus=np.where(regulated == own, -1, regulated))
+    draft.loads = replace(draft.loads, bus=indices("loads", draft.loads.bus))
+    draft.shunts = replace(draft.shunts, bus=indices("shunts", draft.shunts.bus))
+    if gear := draft.switchgear:
+        nodes = replace(gear.nodes, bus=indices("nodes", gear.nodes.bus, optional=True))
+        draft.switchgear = replace(gear, nodes=nodes)
+
+
+def _settle_branches(draft: Draft) -> None:
+    branches, buses = draft.branches, draft.buses
+    one, other = buses.number[branches.from_bus], buses.number[branches.to_bus]
+    draft.refuse("branches", one == other, "this branch runs from bus {} to itself", one)
+    draft.refuse("branches", branches.tap <= 0, "the turns ratio is {}", branches.tap)
+    jumpers = np.abs(branches.impedance) < LEAST_IMPEDANCE
+    if jumpers.any():
+        impedance = np.where(jumpers, 1j * JUMPER_REACTANCE, branches.impedance)
+        draft.branches = replace(branches, impedance=impedance)
+        names = listed(f"{a}-{b}" for a, b in zip(one[jumpers], other[jumpers], strict=True))
+        draft.notes.append(f"Branches of zero impedance were given {JUMPER_REACTANCE:g} pu: {names}.")
+
+
+def _settle_voltages(draft: Draft) -> None:
+    buses, generators = draft.buses, draft.generators
+    unset = buses.vm <= 0
+    if (unset & buses.in_service).any():
+        names = listed(buses.number[unset & buses.in_service])
+        draft.notes.append(f"Buses with no stored voltage start from 1 pu: {names}.")
+    draft.buses = replace(buses, vm=np.where(unset, 1.0, buses.vm))
+    active = generators.regulates & generators.in_service & buses.in_service[generators.bus]
+    unusable = generators.setpoint <= 0
+    draft.refuse("generators", active & unusable, "the voltage set-point is {} pu", generators.setpoint)
+    draft.generators = replace(generators, setpoint=np.where(unusable, 1.0, generators.setpoint))
