@@ -127,7 +127,7 @@ def _unpacked(file: IO[bytes], start: bytes) -> io.BufferedIOBase | None:
 
 
 @contextmanager
-def open_bytes(source: Source, limit: int = MAX_STREAM_BYTES) -> Iterator[io.BufferedReader]:
+def open_bytes(source: Source, limit: int = MAX_STREAM_BYTES) -> Iterator["io.BufferedReader[Any]"]:
     """Stream a file's bytes, unpacked if it is gzip, bzip2 or xz. The stream can `peek` but not `seek`."""
     with ExitStack() as stack:
         file = stack.enter_context(_open_file(source))

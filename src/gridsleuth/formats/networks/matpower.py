@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gridsleuth.formats.networks.draft import MAX_BUS_NUMBER, Draft, check_base, listed
-from gridsleuth.model.arrays import Floats, Ints
+from gridsleuth.model.arrays import Complexes, Floats, Ints
 from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
 from gridsleuth.model.errors import InputError
 
@@ -53,6 +53,9 @@ class _Matrix:
     def __getitem__(self, column: str) -> Floats:
         return self.values[:, self.columns.index(column)]
 
+    def pair(self, real: str, imaginary: str) -> Complexes:
+        return np.asarray(self[real] + 1j * self[imaginary], dtype=complex)
+
     def whole(self, column: str, least: int = -MAX_BUS_NUMBER, most: int = MAX_BUS_NUMBER) -> Ints:
         values = self[column]
         faulty = ~((values == np.round(values)) & (least <= values) & (values <= most))
@@ -78,7 +81,7 @@ def read_case(case: Mapping[str, Any], file_format: str, places: Places | None =
         raise InputError("`baseMVA` is not one number", "Check the case.") from None
     bus, gen, branch, dcline = (_Matrix(case, name, places or {}) for name in COLUMNS)
     number, kind = bus.whole("BUS_I"), bus.whole("BUS_TYPE", 1, 4)
-    demand, shunt = (bus["PD"] + 1j * bus["QD"]) / base, (bus["GS"] + 1j * bus["BS"]) / base
+    demand, shunt = bus.pair("PD", "QD") / base, bus.pair("GS", "BS") / base
     loaded, shunted = np.flatnonzero(demand), np.flatnonzero(shunt)
     notes = []
     if unread := [name for name in case if name not in _READ]:
@@ -126,7 +129,7 @@ def _branches(branch: _Matrix, base: float) -> Branches:
     return Branches(
         from_bus=branch.whole("F_BUS"),
         to_bus=branch.whole("T_BUS"),
-        impedance=branch["BR_R"] + 1j * branch["BR_X"],
+        impedance=branch.pair("BR_R", "BR_X"),
         charging=branch["BR_B"],
         tap=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
         shift=np.radians(branch["SHIFT"]),
@@ -140,7 +143,7 @@ def _generators(gen: _Matrix, regulated: Ints, base: float) -> Generators:
     bus = gen.whole("GEN_BUS")
     return Generators(
         bus=bus,
-        power=(gen["PG"] + 1j * gen["QG"]) / base,
+        power=gen.pair("PG", "QG") / base,
         setpoint=gen["VG"],
         regulates=np.isin(bus, regulated),
         q_min=gen["QMIN"] / base,
