@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gridsleuth.formats.networks import is_network_file, read_network
+    from gridsleuth.formats.recordings import read_recording, read_sequences, read_snapshots
+    from gridsleuth.formats.writing import write_table
     from gridsleuth.model.errors import GridsleuthWarning, InputError
     from gridsleuth.model.network import Network
-    from gridsleuth.model.recording import Recording
+    from gridsleuth.model.recording import Recording, Snapshot, StepSequence
 
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
 _HOMES = {
@@ -15,8 +17,14 @@ _HOMES = {
     "InputError": "model.errors",
     "Network": "model.network",
     "Recording": "model.recording",
+    "Snapshot": "model.recording",
+    "StepSequence": "model.recording",
     "is_network_file": "formats.networks",
     "read_network": "formats.networks",
+    "read_recording": "formats.recordings",
+    "read_sequences": "formats.recordings",
+    "read_snapshots": "formats.recordings",
+    "write_table": "formats.writing",
 }
 
 __all__ = [
@@ -24,8 +32,14 @@ __all__ = [
     "InputError",
     "Network",
     "Recording",
+    "Snapshot",
+    "StepSequence",
     "is_network_file",
     "read_network",
+    "read_recording",
+    "read_sequences",
+    "read_snapshots",
+    "write_table",
 ]
 
 
