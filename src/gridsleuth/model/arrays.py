@@ -61,3 +61,10 @@ def group_rows(keys: Ints, groups: int) -> tuple[Ints, Ints]:
 
 def sum_by(keys: Ints, values: Complexes, groups: int) -> Complexes:
     return np.bincount(keys, values.real, groups) + 1j * np.bincount(keys, values.imag, groups)
+
+
+def expand_ranges(first: Ints, end: Ints) -> tuple[Ints, Ints]:
+    """Every (k, i) with first[k] <= i < end[k], in order."""
+    lengths = end - first
+    owner = np.repeat(np.arange(len(first)), lengths)
+    return owner, np.arange(len(owner)) + (end - np.cumsum(lengths))[owner]

@@ -1,0 +1,176 @@
+"""Solve many events exactly, against one set of factors."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.model.errors import InputError, PowerFlowError
+from gridsleuth.model.events import Event
+from gridsleuth.model.moves import NEW_SECTION, MoveTable
+from gridsleuth.physics.admittance import find_islands
+from gridsleuth.physics.balance import jacobian, terminal_powers
+from gridsleuth.physics.circuit import Circuit, Flow, copy_flow, wire
+from gridsleuth.physics.power_flow import TOLERANCE, OperatingPoint, solve_power_flow, stored_in_network
+from gridsleuth.physics.probes import Probes, read, readings_of
+from gridsleuth.physics.responses import SPARE_SECTIONS, response_circuit
+from gridsleuth.physics.solver import converge
+from gridsleuth.physics.switching import Switching, move, new_switching, settle_islands
+from gridsleuth.sparse.blocks import PAIRS, factorise
+from gridsleuth.sparse.compiler import helper, kernel
+
+WORK_WORTH_A_THREAD = 4000  # events times buses
+
+
+class Outcomes(NamedTuple):
+    """A row per event."""
+
+    solved: Bools
+    readings: Floats
+    states: Floats  # `Flow.x`, where it was asked for
+
+
+class EventSolver:
+    """The exact state after any event, for one operating point and response."""
+
+    def __init__(self, point: OperatingPoint, response: str) -> None:
+        self.point, self.response = point, response
+        self.circuit, self.flow = response_circuit(point, response)
+        self.factors = jacobian(self.circuit, self.flow, np.zeros(len(self.flow.island), bool))
+        factorise(PAIRS, point.wiring.pattern, self.factors)
+
+    def readings(self, probes: Probes) -> Floats:
+        """What the channels read before any event."""
+        return readings_of(self.circuit, self.flow, probes)
+
+    def scratch(self) -> tuple[Flow, Switching]:
+        return copy_flow(self.flow), new_switching(len(self.flow.island), len(self.flow.place))
+
+    def solve(
+        self, table: MoveTable, rows: Ints, probes: Probes, tolerance: float = TOLERANCE, states: bool = False
+    ) -> Outcomes:
+        count = len(rows)
+        out = Outcomes(
+            np.empty(count, bool),
+            np.empty((count, len(probes))),
+            np.empty((count, states * len(self.flow.x))),
+        )
+        lanes = min(count, _cores(), 1 + count * len(self.flow.island) // WORK_WORTH_A_THREAD)
+
+        def run(lane: int) -> None:
+            chosen = np.arange(lane, count, lanes)
+            where = (probes.terminal, probes.quantity)
+            _solve_events(
+                self.circuit,
+                self.flow,
+                *self.scratch(),
+                self.factors,
+                table,
+                rows,
+                chosen,
+                tolerance,
+                *where,
+                out,
+            )
+
+        others = [_threads(os.getpid()).submit(run, lane) for lane in range(1, lanes)]
+        if lanes:
+            run(0)
+        for other in others:
+            other.result()
+        return out
+
+    def flow_after(self, event: Event) -> Flow:
+        if min((to for _, to in event.moves), default=0) <= NEW_SECTION - SPARE_SECTIONS:
+            raise InputError(
+                f"an event may split at most {SPARE_SECTIONS} buses", "Apply the splits in turn."
+            )
+        flow, record = self.scratch()
+        table, one, none = MoveTable.of([event.moves]), np.zeros(1, np.int64), np.empty(0, np.int64)
+        out = Outcomes(np.empty(1, bool), np.empty((1, 0)), np.empty((1, 0)))
+        _solve_events(
+            self.circuit, self.flow, flow, record, self.factors, table, one, one, TOLERANCE, none, none, out
+        )
+        if not out.solved[0]:
+            cause = f"after {event} the power flow has no solution"
+            raise PowerFlowError(cause, "Choose a milder event.", self.point.network.source)
+        return flow
+
+    def point_after(self, event: Event) -> OperatingPoint:
+        """The operating point of the network that the event leaves."""
+        flow, network = self.flow_after(event), event.apply(self.point.network)
+        buses = len(network.buses)
+        va, vm = flow.x[: 2 * buses].reshape(-1, 2).T.copy()
+        at_limit = flow.held[: len(network.generators)] != 0
+        setpoint = np.where(
+            at_limit | np.isnan(self.point.setpoint), self.point.setpoint, vm[network.generators.bus]
+        )
+        drawn = terminal_powers(self.circuit, flow)
+        rough = replace(
+            self.point,
+            network=network,
+            vm=vm,
+            va=va,
+            drawn=drawn,
+            island=flow.island[:buses],
+            setpoint=setpoint,
+        )
+        network = stored_in_network(rough)
+        same_places = np.array_equal(network.terminal_bus, self.point.network.terminal_bus)
+        wiring = self.point.wiring if same_places and buses == len(self.point.vm) else wire(network)
+        if (find_islands(network) < 0).all():
+            raise PowerFlowError(f"{event} leaves no generator", "Choose a milder event.", network.source)
+        response = "textbook" if self.response == "textbook" else "field"
+        point = solve_power_flow(network, response, wiring)
+        return replace(point, sizes=self.point.sizes, limited=self.point.limited)
+
+
+def _cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(int(os.environ.get("GRIDSLEUTH_THREADS") or usable or 1), 8)
+
+
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """One pool per process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(8, "gridsleuth")
+
+
+@helper
+def _assign(target: Floats | Ints, source: Floats | Ints) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@kernel
+def _solve_events(
+    circuit: Circuit,
+    base: Flow,
+    flow: Flow,
+    record: Switching,
+    factors: Floats,
+    table: MoveTable,
+    rows: Ints,
+    chosen: Ints,
+    tolerance: float,
+    terminals: Ints,
+    quantities: Ints,
+    out: Outcomes,
+) -> None:
+    for k in chosen:
+        _assign(flow.x, base.x)
+        _assign(flow.place, base.place)
+        _assign(flow.island, base.island)
+        _assign(flow.reference, base.reference)
+        _assign(flow.share, base.share)
+        _assign(flow.held, base.held)
+        first, end = table.start[rows[k]], table.start[rows[k] + 1]
+        move(circuit, flow, record, table.terminal[first:end], table.destination[first:end])
+        settle_islands(circuit, flow, record)
+        out.solved[k] = first == end or converge(circuit, flow, record, factors, tolerance)
+        read(circuit, flow, terminals, quantities, out.readings[k])
+        _assign(out.states[k], flow.x)

@@ -1,0 +1,225 @@
+"""The exact power flow after an event, from the factors of the Jacobian before it.
+
+The event changes the equations of a few buses. With Z the columns of J⁻¹ for those buses and R their new rows,
+a step is u + Z·w, where u = J⁻¹r and (R·Z)·w = r − R·u on those rows. Broyden's update makes up for the
+Jacobian's age. If that stalls, or a reactive limit switches, the same loop refactors and becomes Newton's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsleuth.model.arrays import Floats, Ints
+from gridsleuth.physics.admittance import DEAD
+from gridsleuth.physics.balance import jacobian, surplus
+from gridsleuth.physics.circuit import GROUND, Circuit, Flow, add_block, far_place, terminal_terms
+from gridsleuth.physics.switching import TOUCHED, Switching, terminal_count, terminal_on
+from gridsleuth.sparse.blocks import PAIRS, factorise, solve
+from gridsleuth.sparse.compiler import helper, kernel, routine
+from gridsleuth.sparse.dense import eliminate
+
+BROYDEN_STEPS = 14
+NEWTON_STEPS = 25
+LIMIT_ROUNDS = 30
+RELEASE_ROUNDS = 8  # after this many, a unit stays at a limit that it reaches, which ends any cycle
+LIMIT_TOLERANCE = 1e-4
+LARGEST_VOLTAGE_STEP = 0.25
+COLLAPSED_VOLTAGE = 0.2
+
+
+class _Patched(NamedTuple):
+    """The inverse of the Jacobian after the event."""
+
+    factors: Floats
+    buses: Ints  # the touched ones
+    columns: Floats  # Z, a row for each equation of those; a unit vector for a new section
+    row_of: Ints
+    column_bus: Ints
+    rows: Floats  # R, as 2×2 blocks at (buses[row_of], column_bus)
+    inverse: Floats  # (R·Z)⁻¹, in its right half
+    pickup: Floats  # the step that a unit of λ causes
+    small: Floats
+
+
+@routine
+def _patch(circuit: Circuit, flow: Flow, record: Switching, factors: Floats) -> _Patched:
+    pattern, count = circuit.wiring.pattern, record.counts[TOUCHED]
+    buses, room = record.touched[:count], 0
+    for bus in buses:
+        room += 1 + terminal_count(circuit, record, bus)
+    row_of, column_bus, rows = np.empty(room, np.int64), np.empty(room, np.int64), np.zeros(4 * room)
+    columns, used = np.zeros((2 * count, len(flow.x))), 0
+    for k in range(count):
+        bus, diagonal = buses[k], used
+        row_of[used], column_bus[used] = k, bus
+        used += 1
+        if flow.island[bus] == DEAD:
+            rows[4 * diagonal] = rows[4 * diagonal + 3] = 1.0
+        elif flow.reference[flow.island[bus]] == bus:
+            rows[4 * diagonal] = GROUND
+        for entry in range(terminal_count(circuit, record, bus) if flow.island[bus] != DEAD else 0):
+            terminal = terminal_on(circuit, flow, record, bus, entry)
+            if terminal >= 0:
+                far = far_place(circuit, flow, terminal)
+                _, by_angle, by_v, by_far_v = terminal_terms(circuit, flow, terminal, bus, far)
+                add_block(rows, 4 * diagonal, 2, by_angle, by_v)
+                if far >= 0:
+                    row_of[used], column_bus[used] = k, far
+                    add_block(rows, 4 * used, 2, -by_angle, by_far_v)
+                    used += 1
+        for part in range(2):
+            columns[2 * k + part, 2 * bus + part] = 1.0
+            if bus < len(pattern.order):
+                solve(PAIRS, pattern, factors, columns[2 * k + part])
+    inverse, pickup, small = np.zeros((2 * count, 4 * count)), np.zeros(len(flow.x)), np.empty(2 * count)
+    patched = _Patched(factors, buses, columns, row_of[:used], column_bus, rows, inverse, pickup, small)
+    for column in range(2 * count):
+        for row in range(2 * count):
+            small[row] = 0.0
+        _subtract_rows(patched, columns[column])
+        for row in range(2 * count):
+            inverse[row, column] = -small[row]
+        inverse[column, 2 * count + column] = 1.0
+    if not eliminate(inverse, 2 * count, 4 * count):
+        inverse[0, -1] = np.nan
+    for row in range(len(flow.share)):
+        bus = flow.place[len(circuit.wiring.ends) + row]
+        if flow.share[row] != 0 and bus >= 0 and flow.island[bus] != DEAD:
+            pickup[2 * bus] += flow.share[row]
+    _apply(circuit, patched, pickup)
+    return patched
+
+
+@helper
+def _subtract_rows(patched: _Patched, u: Floats) -> None:
+    rows = patched.rows
+    for entry in range(len(patched.row_of)):
+        row, angle, v = (
+            2 * patched.row_of[entry],
+            u[2 * patched.column_bus[entry]],
+            u[2 * patched.column_bus[entry] + 1],
+        )
+        patched.small[row] -= rows[4 * entry] * angle + rows[4 * entry + 1] * v
+        patched.small[row + 1] -= rows[4 * entry + 2] * angle + rows[4 * entry + 3] * v
+
+
+@routine
+def _apply(circuit: Circuit, patched: _Patched, r: Floats) -> None:
+    size = len(patched.small)
+    for row in range(size):
+        at = 2 * patched.buses[row >> 1] + (row & 1)
+        patched.small[row], r[at] = r[at], 0.0
+    solve(PAIRS, circuit.wiring.pattern, patched.factors, r)
+    _subtract_rows(patched, r)
+    for row in range(size):
+        weight = 0.0
+        for k in range(size):
+            weight += patched.inverse[row, size + k] * patched.small[k]
+        _add_scaled(r, weight, patched.columns[row])
+
+
+@helper
+def _add_scaled(total: Floats, weight: float, values: Floats) -> None:
+    for i in range(len(total)):
+        total[i] += weight * values[i]
+
+
+@helper
+def _dot(one: Floats, other: Floats) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
+
+
+@helper
+def _largest(values: Floats, first: int, end: int) -> float:
+    """The largest magnitude among every second entry."""
+    most = 0.0
+    for i in range((end - first + 1) >> 1):
+        most = max(most, abs(values[np.uint64(first + 2 * i)]))
+    return most
+
+
+@routine
+def _iterate(circuit: Circuit, flow: Flow, record: Switching, factors: Floats, tolerance: float) -> bool:
+    """Broyden's method on the given factors, or Newton's if there are none."""
+    x, end, newton = flow.x, 2 * len(flow.island), len(factors) == 0
+    steps, lengths = np.empty((1 if newton else BROYDEN_STEPS, len(x))), np.empty(BROYDEN_STEPS)
+    voltage = np.empty(len(flow.island), np.complex128)
+    for iteration in range(NEWTON_STEPS if newton else BROYDEN_STEPS):
+        if newton:
+            factors = jacobian(circuit, flow, record.is_touched)
+            factorise(PAIRS, circuit.wiring.pattern, factors)
+        if newton or iteration == 0:
+            patched = _patch(circuit, flow, record, factors)
+        known = 0 if newton else iteration
+        step = steps[known]
+        surplus(circuit, flow, voltage, step[:end].view(np.complex128))
+        for island in range(len(flow.reference)):
+            step[end + island] = 0.0
+        _apply(circuit, patched, step)
+        for island in range(len(flow.reference)):
+            if flow.reference[island] >= 0:
+                at = 2 * flow.reference[island]
+                step[end + island] = -step[at] / patched.pickup[at]
+        for bus in range(len(flow.island)):
+            weight = step[np.uint64(end + flow.island[bus])] if flow.island[bus] != DEAD else np.nan
+            for at in range(2 * bus, 2 * bus + 2):
+                step[at] = step[at] + weight * patched.pickup[at] if flow.island[bus] != DEAD else 0.0
+        for k in range(known - 1):
+            _add_scaled(step, _dot(steps[k, :end], step[:end]) / lengths[k], steps[k + 1])
+        scale = 1 / (1 - _dot(steps[known - 1, :end], step[:end]) / lengths[known - 1]) if known else 1.0
+        voltage_step = abs(scale) * _largest(step, 1, end)
+        if newton and voltage_step > LARGEST_VOLTAGE_STEP:
+            scale *= LARGEST_VOLTAGE_STEP / voltage_step
+        for i in range(len(x)):
+            step[i] *= scale
+            x[i] += step[i]
+        lengths[known] = _dot(step[:end], step[:end])
+        if not lengths[known] < (1e6 * len(x) if known == 0 else 4 * lengths[0]):
+            return False
+        if max(voltage_step, _largest(step, 0, end)) < tolerance:
+            for bus in range(len(flow.island)):
+                if flow.island[bus] != DEAD and x[2 * bus + 1] < COLLAPSED_VOLTAGE:
+                    return False
+            return True
+    return False
+
+
+@helper
+def _switch_limits(circuit: Circuit, flow: Flow, may_release: bool) -> bool:
+    switched = False
+    for row in range(len(circuit.devices)):
+        device, bus = circuit.devices[row], flow.place[len(circuit.wiring.ends) + row]
+        if device.size == 0:
+            break
+        if device.gain > 0 and bus >= 0 and flow.island[bus] != DEAD:
+            held, wanted = flow.held[row], device.gain * (device.setpoint - flow.x[2 * bus + 1])
+            if held == 0:
+                held = int(wanted > device.q_high + LIMIT_TOLERANCE) - int(
+                    wanted < device.q_low - LIMIT_TOLERANCE
+                )
+            elif (
+                may_release
+                and held * (wanted - (device.q_high if held > 0 else device.q_low)) < -LIMIT_TOLERANCE
+            ):
+                held = 0
+            switched, flow.held[row] = switched or held != flow.held[row], held
+    return switched
+
+
+@kernel
+def converge(circuit: Circuit, flow: Flow, record: Switching, factors: Floats, tolerance: float) -> bool:
+    """Solve `flow` in place, until no angle or magnitude moves by `tolerance`. False if there is no solution."""
+    start = flow.x.copy()
+    for attempt in range(LIMIT_ROUNDS):
+        if not _iterate(circuit, flow, record, factors, tolerance):
+            if len(factors) == 0:
+                return False
+            for i in range(len(start)):
+                flow.x[i] = start[i]
+        elif not _switch_limits(circuit, flow, attempt < RELEASE_ROUNDS):
+            return True
+        factors = factors[:0]
+    return False

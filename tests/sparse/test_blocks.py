@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gridsleuth.sparse.blocks import PAIRS, QUADS, factorise, solve, transposed
+from gridsleuth.sparse.compiler import kernel
+from gridsleuth.sparse.dense import eliminate, orthonormal_basis
+from gridsleuth.sparse.inverse import Inverse, inverse_among, selected_inverse
+from gridsleuth.sparse.pattern import analyse, slot_count, slots_of
+
+
+@kernel
+def among(size, pattern, inverse, nodes):
+    return inverse_among(size, pattern, inverse, nodes)
+
+
+@kernel
+def basis_of(gram, basis):
+    return orthonormal_basis(gram, len(gram), basis)
+
+
+@kernel
+def reduce(system):
+    return eliminate(system, system.shape[0], system.shape[1])
+
+
+def random_matrix(rng, nodes, b):
+    """A random graph, often in several pieces and with parallel edges."""
+    ends = rng.integers(nodes, size=(2, rng.integers(2 * nodes)))
+    ends = ends[:, ends[0] != ends[1]]
+    pattern = analyse(nodes, *ends)
+    rows, columns = (np.concatenate([ends[k], ends[1 - k], np.arange(nodes)]) for k in (0, 1))
+    blocks, dense = np.zeros((slot_count(pattern), b, b)), np.zeros((nodes, b, nodes, b))
+    for row, column, slot in zip(rows, columns, slots_of(pattern, rows, columns), strict=True):
+        # The dominant entries lie off the diagonal, so that each block needs pivoting.
+        blocks[slot] = dense[row, :, column] = (
+            rng.normal(size=(b, b)) + 15 * (row == column) * np.eye(b)[::-1]
+        )
+    return pattern, blocks.ravel(), dense.reshape(nodes * b, nodes * b)
+
+
+@pytest.mark.parametrize("size", [PAIRS, QUADS])
+@given(seed=st.integers(0, 10**6), nodes=st.integers(1, 60))
+def test_factors_solves_and_inverse_blocks_match_dense(size, seed, nodes):
+    rng, b = np.random.default_rng(seed), len(size)
+    pattern, factors, dense = random_matrix(rng, nodes, b)
+    assert factorise(size, pattern, factors) == pytest.approx(np.linalg.slogdet(dense)[1])
+
+    planted = rng.normal(size=nodes * b)
+    for matrix, its_factors in ((dense, factors), (dense.T, transposed(size, pattern, factors))):
+        x = matrix @ planted
+        solve(size, pattern, its_factors, x)
+        np.testing.assert_allclose(x, planted, atol=1e-9)
+
+    chosen = rng.permutation(nodes)[:5]
+    rows = (chosen[:, None] * b + np.arange(b)).ravel()
+    block = among(size, pattern, Inverse(factors, selected_inverse(size, pattern, factors)), chosen)
+    np.testing.assert_allclose(block, np.linalg.inv(dense)[np.ix_(rows, rows)], atol=1e-10)
+
+
+@given(seed=st.integers(0, 10**6), rank=st.integers(1, 6))
+def test_basis_is_orthonormal_and_drops_dependent_directions(seed, rank):
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(size=(rank, 6)) * 10.0 ** rng.integers(-8, 8, 6)
+    basis = np.empty((6, 6))
+    assert basis_of(columns.T @ columns, basis) == rank
+    spanned = columns @ basis[:rank].T
+    np.testing.assert_allclose(spanned.T @ spanned, np.eye(rank), atol=1e-6)
+
+
+def test_elimination_solves_and_reports_a_singular_matrix():
+    system = np.random.default_rng(0).normal(size=(5, 7))
+    expected = np.linalg.solve(system[:, :5], system[:, 5:])
+    assert reduce(system)
+    np.testing.assert_allclose(system[:, 5:], expected)
+    assert not reduce(np.zeros((2, 3)))
