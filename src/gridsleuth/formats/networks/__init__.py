@@ -1,38 +1,124 @@
 """Network models: one entry point that tells the format from the content."""
 
+import json
+import os
 import re
+from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gridsleuth.formats.networks import matpower
-from gridsleuth.formats.networks.draft import finish
-from gridsleuth.formats.text import Source, decode, read_start, read_text
+from gridsleuth.formats.networks import archive, cdf, matpower
+from gridsleuth.formats.networks.detect import SNIFFED_BYTES, Format, detect
+from gridsleuth.formats.networks.draft import Draft, finish
+from gridsleuth.formats.networks.extras import pandapower, pandapower_json, powerworld, powsybl_files
+from gridsleuth.formats.networks.matlab import binary, script
+from gridsleuth.formats.networks.notes import listed
+from gridsleuth.formats.networks.psse import convert, raw, rawx
+from gridsleuth.formats.text import Source, decode, read_bytes, read_start
 from gridsleuth.model.errors import InputError, missing_extra
 from gridsleuth.model.network import Network
 
 __all__ = ["is_network_file", "read_network"]
 
+_SUPPORTED = (
+    "Give a PSS/E RAW or RAWX, MATPOWER, IEEE CDF, CGMES, XIIDM, UCTE, pandapower JSON or PowerWorld file. "
+    "From PSS/E's `.sav` or another tool's own format, export a RAW file."
+)
 
-def read_network(source: Source) -> Network:
-    """Read a network from a path, or from the name of a MATPOWER case."""
-    text = re.sub(r"%.*", "", read_text(_locate(source)))
+
+def read_network(source: Source | Mapping[str, Any]) -> Network:
+    """Read a network from a path, a MATPOWER case's name, a PYPOWER dictionary or a pandapower `net`.
+
+    The network's `notes` list whatever was left out or assumed.
+    """
+    name = "" if isinstance(source, Mapping) else str(source)
     try:
-        if statement := re.search(r"^\s*mpc\.\w+\(.*", text, re.MULTILINE):
-            raise InputError(f"the statement `{statement[0].strip()}` is not supported")
-        case = {}
-        for name, body in re.findall(r"mpc\.(baseMVA|bus|gen|branch|dcline)\s*=\s*(\[[^\]]*|[^;]*)", text):
-            rows = [row.split() for row in re.split(r"[;\n]", body.lstrip("[").replace(",", " "))]
-            case[name] = np.array([row for row in rows if row], dtype=float)
-        return finish(matpower.read_case(case, "MATPOWER"), str(source))
+        with np.errstate(all="ignore"):  # what overflows is refused as not finite
+            return finish(_read(source), name)
     except InputError as error:
-        raise error.within(source) from None
+        raise error.within(name) from None
 
 
 def is_network_file(source: Source) -> bool:
     """Whether this is a network, going by its content, or the name of a MATPOWER case."""
-    return "mpc." in decode(read_start(_locate(source)))
+    if _is_cgmes_folder(source):
+        return True
+    kind = detect(read_start(_locate(source), SNIFFED_BYTES))
+    return archive.holds_network(source) if kind is Format.ARCHIVE else kind is not None
+
+
+def _read(source: Source | Mapping[str, Any]) -> Draft:
+    if isinstance(source, Mapping):
+        is_net = hasattr(source.get("bus"), "columns") and "sn_mva" in source
+        return pandapower.read_net(source) if is_net else matpower.read_case(source, "PYPOWER")
+    if _is_cgmes_folder(source):
+        return _read_set(archive.read_folder(Path(source)))
+    return _read_content(read_bytes(_locate(source)))
+
+
+def _is_cgmes_folder(source: Source) -> bool:
+    paths = archive.folder_files(Path(source)) if os.path.isdir(source) else []  # noqa: PTH112 (never raises)
+    return any(
+        re.search(r"_EQ(?:_|$)", path.stem) or detect(read_start(path)) is Format.CGMES for path in paths
+    )
+
+
+def _read_set(files: archive.Files) -> Draft:
+    """The files of a CGMES model, or the one network among several files."""
+    kinds = [detect(data[:SNIFFED_BYTES]) for _, data in files]
+    wanted = {Format.CGMES} if Format.CGMES in kinds else set(Format) - {Format.ARCHIVE}
+    models = [file for file, kind in zip(files, kinds, strict=True) if kind in wanted]
+    if Format.CGMES in kinds:
+        draft = powsybl_files.read_cgmes(models)
+    elif len(models) == 1:
+        draft = _read_content(models[0][1])
+    elif models:
+        names = listed(name for name, _ in models)
+        raise InputError(f"the archive holds several networks: {names}", "Unpack it, and name one of them.")
+    else:
+        raise InputError("the archive holds no network in a known format", _SUPPORTED)
+    if others := [name for (name, _), kind in zip(files, kinds, strict=True) if kind not in wanted]:
+        draft.notes.append(f"Files that hold no network were left out: {listed(others)}.")
+    return draft
+
+
+def _read_content(data: bytes) -> Draft:
+    match kind := detect(data[:SNIFFED_BYTES]):
+        case Format.MATPOWER:
+            fields, places = script.read_fields(decode(data))
+            return matpower.read_case(fields, "MATPOWER", places)
+        case Format.MAT:
+            return matpower.read_case(binary.read_fields(data), "MATPOWER .mat")
+        case Format.RAW:
+            return convert.convert(raw.read_raw(decode(data)))
+        case Format.RAWX:
+            return convert.convert(rawx.read_rawx(_parse_json(data)))
+        case Format.CDF:
+            return cdf.read_cdf(decode(data))
+        case Format.ARCHIVE:
+            return _read_set(archive.unpack([("", data)]))
+        case Format.CGMES:
+            return powsybl_files.read_cgmes([("model", data)])
+        case Format.XIIDM | Format.JIIDM | Format.UCTE:
+            return powsybl_files.read_single_file(data, kind)
+        case Format.PANDAPOWER:
+            return pandapower_json.read_document(_parse_json(data))
+        case Format.POWERWORLD_AUX | Format.POWERWORLD_BINARY:
+            return powerworld.read_powerworld(data, kind is Format.POWERWORLD_BINARY)
+    raise InputError("this is not a network in a known format", _SUPPORTED)
+
+
+def _parse_json(data: bytes) -> Any:
+    remedy = "Copy or export the file again."
+    try:
+        return json.loads(decode(data), strict=False)
+    except json.JSONDecodeError as error:
+        raise InputError(f"the JSON is broken ({error.msg})", remedy, place=f"line {error.lineno}") from None
+    except (ValueError, RecursionError):
+        raise InputError("the JSON is nested too deeply, or holds an endless number", remedy) from None
 
 
 def _locate(source: Source) -> Source:

@@ -1,13 +1,14 @@
 """What every reader hands over, and the one step that checks it and makes it a network."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridsleuth.model.arrays import Bools, Ints, Table
+from gridsleuth.formats.networks.notes import listed
+from gridsleuth.formats.networks.stored import complete_state
+from gridsleuth.model.arrays import Bools, Ints
 from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
@@ -16,37 +17,12 @@ from gridsleuth.model.switchgear import Switchgear
 MAX_BUSES = 2_000_000
 MAX_BUS_NUMBER = 10**15
 LEAST_IMPEDANCE = 1e-7  # pu; below this the admittance matrix loses too many digits
-JUMPER_REACTANCE = 1e-4  # pu; PSS/E's own threshold for a zero-impedance line
+JUMPER_REACTANCE = 1e-6  # pu; its voltage drop is below the last digit that files print
 
 _TABLES = ("buses", "branches", "generators", "loads", "shunts")
 _UNBOUNDED = {"q_min", "q_max", "p_max"}
 _UNCHECKED = {"longitude", "latitude"}
 _FIX = "Correct it in the file, or export the case again."
-
-T = TypeVar("T", bound=Table)
-
-
-class Rows:
-    """A table gathered one row at a time, with the place in the file of each."""
-
-    def __init__(self) -> None:
-        self.rows: list[dict[str, Any]] = []
-        self.places: list[str] = []
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def add(self, place: str, **columns: Any) -> int:
-        self.rows.append(columns)
-        self.places.append(place)
-        return len(self.rows) - 1
-
-    def table(self, kind: type[T]) -> T:
-        columns: dict[str, Any] = {}
-        for column in fields(kind):
-            name, default = column.name, column.default
-            columns[name] = [row[name] if default is MISSING else row.get(name, default) for row in self.rows]
-        return kind(**columns)
 
 
 @dataclass(kw_only=True)
@@ -63,6 +39,8 @@ class Draft:
     switchgear: Switchgear | None = None
     notes: list[str] = field(default_factory=list)
     places: dict[str, Sequence[str]] = field(default_factory=dict)  # by table, where each row was
+    jumper_threshold: float = 0.0  # lossless lines up to this reactance were solved as having none
+    estimated: dict[str, list[int]] = field(default_factory=dict)  # by table, rows whose power is not stored
 
     def refuse(self, table: str, faulty: Bools, cause: str, values: ArrayLike | None = None) -> None:
         """Stop at the first faulty row; `{}` in the cause stands for its value."""
@@ -71,12 +49,6 @@ class Draft:
             place = self.places[table][row] if table in self.places else f"row {row + 1} of the {table}"
             value = "" if values is None else np.asarray(values)[row]
             raise InputError(cause.format(value), _FIX, place=place)
-
-
-def listed(items: Iterable[object], shown: int = 6) -> str:
-    """The first few of a list, for a note."""
-    names = [str(item) for item in items]
-    return ", ".join(names[:shown]) + (f" and {len(names) - shown:,} more" if len(names) > shown else "")
 
 
 def check_base(base_mva: float, place: str = "") -> float:
@@ -92,9 +64,9 @@ def finish(draft: Draft, source: str) -> Network:
     for table in _TABLES:
         _check_numbers(draft, table)
     _index_buses(draft)
-    _settle_branches(draft)
     _settle_voltages(draft)
-    return Network(
+    jumpers = _settle_branches(draft)
+    network = Network(
         **{table: getattr(draft, table) for table in _TABLES},
         base_mva=draft.base_mva,
         source=source,
@@ -102,6 +74,7 @@ def finish(draft: Draft, source: str) -> Network:
         switchgear=draft.switchgear,
         notes=tuple(dict.fromkeys(draft.notes)),
     )
+    return complete_state(network, jumpers, draft.estimated)
 
 
 def _check_buses(draft: Draft) -> None:
@@ -152,17 +125,21 @@ def _index_buses(draft: Draft) -> None:
         draft.switchgear = replace(gear, nodes=nodes)
 
 
-def _settle_branches(draft: Draft) -> None:
+def _settle_branches(draft: Draft) -> Bools:
+    """Check the branches, and return those of zero impedance."""
     branches, buses = draft.branches, draft.buses
     one, other = buses.number[branches.from_bus], buses.number[branches.to_bus]
     draft.refuse("branches", one == other, "this branch runs from bus {} to itself", one)
     draft.refuse("branches", branches.tap <= 0, "the turns ratio is {}", branches.tap)
-    jumpers = np.abs(branches.impedance) < LEAST_IMPEDANCE
+    size, voltage = np.abs(branches.impedance), buses.vm * np.exp(1j * buses.va)
+    jumpers = (size <= draft.jumper_threshold) & (branches.impedance.real == 0) & ~branches.is_transformer
+    jumpers = (jumpers & (voltage[branches.from_bus] == voltage[branches.to_bus])) | (size < LEAST_IMPEDANCE)
     if jumpers.any():
         impedance = np.where(jumpers, 1j * JUMPER_REACTANCE, branches.impedance)
         draft.branches = replace(branches, impedance=impedance)
         names = listed(f"{a}-{b}" for a, b in zip(one[jumpers], other[jumpers], strict=True))
         draft.notes.append(f"Branches of zero impedance were given {JUMPER_REACTANCE:g} pu: {names}.")
+    return np.asarray(jumpers)
 
 
 def _settle_voltages(draft: Draft) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gridsleuth.formats.networks.draft import MAX_BUS_NUMBER, Draft, check_base, listed
+from gridsleuth.formats.networks.draft import MAX_BUS_NUMBER, Draft, check_base
+from gridsleuth.formats.networks.notes import listed
 from gridsleuth.model.arrays import Complexes, Floats, Ints
 from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
 from gridsleuth.model.errors import InputError
@@ -39,7 +40,7 @@ class _Matrix:
         self.name, self.columns = name, COLUMNS[name].split()
         try:
             values = np.atleast_2d(np.asarray(case.get(name, []), dtype=float))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError(f"`{name}` is not a matrix of numbers", "Check the case.") from None
         self.values = values if values.size else np.empty((0, len(self.columns)))
         self.places = places.get(name) or [f"`{name}` row {row + 1}" for row in range(len(self.values))]
@@ -73,11 +74,16 @@ def read_case(case: Mapping[str, Any], file_format: str, places: Places | None =
     for name in ("baseMVA", "bus", "gen", "branch"):
         if name not in case:
             raise InputError(f"the case has no `{name}`", "Check that it is a whole MATPOWER case.")
+    for name in (*COLUMNS, "baseMVA", "bus3p"):
+        if isinstance(failure := case.get(name), InputError):
+            raise failure
+    if np.size(case.get("bus3p", [])):
+        raise InputError("the case has three-phase data (`bus3p`)", "Give a positive-sequence case.")
     try:
         base = check_base(float(np.asarray(case["baseMVA"], dtype=float).item()))
     except InputError:
         raise
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError("`baseMVA` is not one number", "Check the case.") from None
     bus, gen, branch, dcline = (_Matrix(case, name, places or {}) for name in COLUMNS)
     number, kind = bus.whole("BUS_I"), bus.whole("BUS_TYPE", 1, 4)
