@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,15 @@ MAP_REMEDY = (
 )
 
 
+class Part(NamedTuple):
+    """A column of the file, as a channel map would list it."""
+
+    header: str
+    quantity: str
+    phase: str
+    unit: str
+
+
 @dataclass(frozen=True)
 class Column:
     name: str  # a channel name where the place is known, and otherwise the file's header
@@ -30,13 +39,18 @@ class Column:
     signal: str  # shared by the magnitude and the angle of one phasor, and by nothing else
     unit: str = ""  # "": the interface's unit; "?": not stated. Angles are always in degrees.
     level: float = field(default=math.nan, compare=False)  # a typical reading near the start
-    headers: tuple[str, ...] = field(default=(), compare=False)  # the file's columns behind this one
+    parts: tuple[Part, ...] = field(default=(), compare=False)  # the file's columns behind this one
     inferred: bool = field(default=False, compare=False)  # placed by a header in another program's style
 
     @staticmethod
     def of(channel: Channel) -> "Column":
         kind = {"vm": "v", "va": "v", "im": "i", "ia": "i"}.get(channel.quantity, channel.quantity)
         return Column(str(channel), channel.quantity, f"{kind}_{channel.place}")
+
+    @property
+    def header(self) -> str:
+        """What the file calls it."""
+        return some_of([part.header for part in self.parts], 3) or self.name
 
     @property
     def channel(self) -> Channel | None:
@@ -109,7 +123,7 @@ class Recording:
                 notes.append(f"{channel} was taken to be in {spell_unit(column.quantity, unit)}")
                 if not column.unit:
                     warn(f"{self.source}: {notes[-1]}, as it is too large for pu")
-            converted = replace(Column.of(channel), level=column.level * factor, headers=column.headers)
+            converted = replace(Column.of(channel), level=column.level * factor, parts=column.parts)
             placed[position] = converted, factor
         if not placed:
             raise InputError(
@@ -129,6 +143,11 @@ class Recording:
         blocks = self._scaled(list(placed), np.array(factors))
         return replace(self, columns=columns, blocks=blocks, notes=self.notes + tuple(notes))
 
+    def select(self, positions: Sequence[int]) -> "Recording":
+        """Only the columns at these positions."""
+        columns = tuple(self.columns[position] for position in positions)
+        return replace(self, columns=columns, blocks=self._scaled(list(positions), np.ones(len(columns))))
+
     def _conversion(self, column: Column, channel: Channel, network: Network) -> tuple[str, float]:
         base_kv = float(network.buses.base_kv[network.bus_index(channel.bus)])
         unit = column.unit
@@ -139,10 +158,10 @@ class Recording:
             unit = settle_unit(column.quantity, unit, column.level, base_kv)
             return unit, unit_factor(unit, base_kv, network.base_mva)
         except InputError as error:
-            raise error.within(self.source, f"column {some_of(column.headers) or column.name}") from None
+            raise error.within(self.source, f"column {column.header}") from None
 
     def _scaled(self, kept: list[int], factors: Floats) -> Callable[[], Iterator[Frames]]:
-        everything, unscaled = len(kept) == len(self.columns), bool((factors == 1).all())
+        everything, unscaled = kept == list(range(len(self.columns))), bool((factors == 1).all())
 
         def blocks() -> Iterator[Frames]:
             for block in self.blocks():

@@ -1,78 +1,60 @@
-"""Tables whose columns have the interface's names."""
+"""Reading a recording."""
 
-from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from gridsleuth.model.channels import Channel
-from gridsleuth.model.network import Network
-from gridsleuth.model.recording import Column, Frames, Recording, Snapshot, StepSequence
-
-
-def _load(source: Any) -> Any:
-    if hasattr(source, "columns"):
-        return pa.Table.from_pandas(source)
-    if Path(source).suffix == ".parquet":
-        return pq.ParquetFile(source).read()
-    from pyarrow import csv
-
-    return csv.read_csv(source)
+from gridsleuth.formats.recordings.assembly import assemble
+from gridsleuth.formats.recordings.channel_map import read_channel_map
+from gridsleuth.formats.recordings.joining import Joined
+from gridsleuth.formats.recordings.opening import Source, expand, open_table
+from gridsleuth.formats.recordings.options import Options
+from gridsleuth.formats.recordings.series import Series
+from gridsleuth.formats.recordings.stamps import SECOND
+from gridsleuth.model.arrays import Floats
+from gridsleuth.model.recording import Recording
 
 
-def _recording(table: Any, offsets: Any, start: datetime | None, source: Any) -> Recording:
-    found = {name: channel for name in table.column_names if (channel := Channel.parse(name))}
-    batch = table.select(list(found)).combine_chunks().to_batches()[0]
-    values = batch.to_tensor(null_to_nan=True).to_numpy()
+def read_recording(
+    *sources: "Source | Iterable[Source]", channels: "Source | None" = None, **options: Any
+) -> Recording:
+    """Open a recording in one or more files, or in a DataFrame.
 
-    def blocks() -> Iterator[Frames]:
-        for first in range(0, len(values), 2048):
-            yield Frames(offsets[first : first + 2048], values[first : first + 2048])
+    Only the times are read through now. The readings come block by block, whenever they are asked for.
 
-    name = "table" if hasattr(source, "columns") else str(source)
-    return Recording(tuple(map(Column.of, found.values())), blocks, start, name, len(values))
+    Args:
+        sources: Paths, which may have wildcards. Several files are joined by time.
+        channels: A channel map, as a path or a DataFrame.
+        options: What a file may leave open: `angle_unit` ("deg" or "rad"), `date_order` ("mdy", "dmy" or
+            "ymd"), `time_unit` ("s", "ms", "us" or "ns"), `decimal` ("point" or "comma") and `sheet`.
+            `ignore_status=True` keeps readings that are flagged bad or come from a dead PMU, and
+            `keep_phases=True` leaves phases that no channel map places as they are.
+    """
+    settings = Options(**options)
+    channel_map = None if channels is None else read_channel_map(channels)
+    files = [Series(open_table(source, settings), settings) for source in expand(sources)]
+    more = len(files) - 1
+    name = files[0].table.source + (f" and {more} more file{'s' * (more > 1)}" if more else "")
+    whole = Joined(files, name)
+    signals = whole.signals if channel_map is None else channel_map.apply(whole.signals, name)
+    earliest = min(files, key=lambda file: file.first)
 
+    def raw(note: Callable[[str], None]) -> Iterator[tuple[Floats, Floats]]:
+        return (((times - earliest.first) / SECOND, values) for times, values in whole.frames(signals, note))
 
-def read_recording(*sources: Any, channels: Any = None, **options: Any) -> Recording:
-    (source,) = sources
-    table = _load(source)
-    time = table["time"].combine_chunks()
-    if not pa.types.is_timestamp(time.type):
-        seconds = np.array(time.to_pylist(), dtype=float)
-        return _recording(table, seconds - seconds[0], None, source)
-    ticks = np.from_dlpack(time.cast(pa.timestamp("us", time.type.tz), safe=False).cast(pa.int64()))
-    start = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=int(ticks[0]))
-    return _recording(table, (ticks - ticks[0]) / 1e6, start, source)
-
-
-def _cases(source: Any, network: Network | None, key: str) -> dict[Any, dict[Any, dict[str, float]]]:
-    table = _load(source)
-    recording = _recording(table, np.arange(len(table), dtype=float), None, source)
-    recording = recording.on(network) if network else recording
-    names = [column.name for column in recording.columns]
-    ids = table["case"].to_pylist() if "case" in table.column_names else [None] * len(table)
-    cases: dict[Any, dict[Any, dict[str, float]]] = {}
-    for case, label, row in zip(ids, table[key].to_pylist(), recording.read().values.tolist(), strict=True):
-        cases.setdefault(case, {})[label] = dict(zip(names, row, strict=True))
-    return cases
-
-
-def read_snapshots(
-    source: Any, network: Network | None = None, channels: Any = None, **options: Any
-) -> list[Snapshot]:
-    return [
-        Snapshot(c, rows.get("before"), rows["after"]) for c, rows in _cases(source, network, "state").items()
+    recording = assemble(signals, raw, settings, name)
+    notes = [
+        f"{Path(file.table.source).name}: {note}" if more else note
+        for file in files
+        for note in file.table.notes
     ]
-
-
-def read_sequences(
-    source: Any, network: Network | None = None, channels: Any = None, **options: Any
-) -> list[StepSequence]:
-    return [
-        StepSequence(case, tuple(rows[step] for step in sorted(rows)), tuple(sorted(rows)))
-        for case, rows in _cases(source, network, "step").items()
-    ]
+    formats = (file.table.file_format + ("" if file.is_wide else ", long") for file in files)
+    return replace(
+        recording,
+        start=earliest.clock.moment(earliest.first),
+        frame_count=whole.frame_count,
+        row_count=earliest.row_count if not more and earliest.is_wide else None,
+        file_format=" and ".join(dict.fromkeys(formats)),
+        notes=(*notes, *whole.notes, *recording.notes),
+    )
