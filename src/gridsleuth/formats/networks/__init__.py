@@ -39,7 +39,9 @@ def read_network(source: Source | Mapping[str, Any]) -> Network:
         with np.errstate(all="ignore"):  # what overflows is refused as not finite
             return finish(_read(source), name)
     except InputError as error:
-        raise error.within(name) from None
+        # A cause may quote the file, whose control characters must not reach a terminal.
+        cause = "".join(letter if letter.isprintable() else "?" for letter in error.cause)
+        raise InputError(cause, error.remedy, error.source or name, error.place) from None
 
 
 def is_network_file(source: Source) -> bool:

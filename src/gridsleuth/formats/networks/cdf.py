@@ -20,7 +20,7 @@ _FIX = "Correct the card, or export the case again."
 
 
 def read_cdf(text: str) -> Draft:
-    lines = text.split("\n")
+    lines = text.replace("\xa0", " ").split("\n")
     out = Builder("IEEE CDF", _base_mva(lines))
     for place, card in _cards(lines, "BUS"):
         _add_bus(out, place, card)

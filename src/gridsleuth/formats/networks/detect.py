@@ -34,7 +34,7 @@ _JSON = {
     Format.JIIDM: r'"caseDate"',
 }
 _TEXT = {
-    Format.CDF: r"(?im)^ *+BUS DATA FOLLOW",
+    Format.CDF: r"(?im)^[^\S\n]*+BUS\sDATA\sFOLLOW",
     Format.UCTE: r"(?m)^##(?:C[ \t]++\d{4}\.\d\d\.\d\d|N[ \t]*+$)",
     Format.MATPOWER: (
         r"(?m)^[ \t]*+(?:\w++\.)?(?:baseMVA[ \t]*+=|bus[ \t]*+=[ \t]*+\[)"

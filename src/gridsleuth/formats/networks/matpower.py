@@ -77,7 +77,7 @@ def read_case(case: Mapping[str, Any], file_format: str, places: Places | None =
     for name in (*COLUMNS, "baseMVA", "bus3p"):
         if isinstance(failure := case.get(name), InputError):
             raise failure
-    if np.size(case.get("bus3p", [])):
+    if getattr(case.get("bus3p"), "size", 0):
         raise InputError("the case has three-phase data (`bus3p`)", "Give a positive-sequence case.")
     try:
         base = check_base(float(np.asarray(case["baseMVA"], dtype=float).item()))
@@ -123,7 +123,8 @@ def read_case(case: Mapping[str, Any], file_format: str, places: Places | None =
 
 
 def _bus_names(case: Mapping[str, Any], count: int, notes: list[str]) -> Any:
-    names = np.ravel(np.asarray(case.get("bus_name", []), dtype=object)).tolist()
+    given = case.get("bus_name", [])
+    names = list(given) if isinstance(given, list | tuple) else np.ravel(np.asarray(given, object)).tolist()
     if len(names) == count and all(isinstance(name, str) for name in names):
         return [name.strip() for name in names]
     if names:

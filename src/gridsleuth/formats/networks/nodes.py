@@ -9,7 +9,10 @@ import cmath
 import math
 from collections import Counter, defaultdict, deque
 
+import numpy as np
+
 from gridsleuth.formats.networks.builder import Builder, Row
+from gridsleuth.formats.networks.draft import JUMPER_REACTANCE, LEAST_IMPEDANCE
 from gridsleuth.formats.networks.groups import join_groups
 
 _BUS_COLUMNS = ("place", "base_kv", "vm", "va", "in_service", "longitude", "latitude")
@@ -91,7 +94,7 @@ def _add_bus(out: Builder, nodes: list[Row]) -> int:
 
 
 def complete_voltages(out: Builder) -> None:
-    """Give buses with no stored voltage one to start from, and each star point the one that balances it."""
+    """Give the buses that store no voltage one to start from."""
     buses = {bus["number"]: bus for bus in (*out.buses, *out.stars)}
     live = [row for row in (*out.branches, *out.legs) if row.get("in_service", True)]
     if unknown := sum("vm" not in bus for bus in out.buses):
@@ -112,16 +115,21 @@ def complete_voltages(out: Builder) -> None:
                 if "va" not in buses[far]:
                     buses[far]["va"] = buses[near]["va"] + shift
                     waiting.append(far)
-    _balance_stars(out, buses)
+    balance_stars(out)
 
 
-def _balance_stars(out: Builder, buses: dict[int, Row]) -> None:
+def balance_stars(out: Builder) -> None:
+    """Give each star point with no voltage the one at which its currents sum to zero."""
+    buses = {bus["number"]: bus for bus in out.buses}
     fed: defaultdict[int, complex] = defaultdict(complex)
     own: defaultdict[int, complex] = defaultdict(complex)
     for leg in out.legs:
         star, real = sorted((leg["from_bus"], leg["to_bus"]))
         if leg.get("in_service", True) and buses[real].get("in_service", True):
-            y, ratio = 1 / (leg["impedance"] or 1e-6j), cmath.rect(leg.get("tap", 1), leg.get("shift", 0))
+            y = 1 / (leg["impedance"] if abs(leg["impedance"]) >= LEAST_IMPEDANCE else 1j * JUMPER_REACTANCE)
+            ratio = np.complex128(
+                cmath.rect(leg.get("tap", 1), leg.get("shift", 0))
+            )  # divides without raising
             voltage = cmath.rect(buses[real].get("vm", math.nan), buses[real]["va"])
             if star == leg["to_bus"]:
                 fed[star] += y * voltage / ratio
@@ -133,4 +141,4 @@ def _balance_stars(out: Builder, buses: dict[int, Row]) -> None:
         admittance = own[bus["number"]]
         bus["in_service"] = bool(admittance)
         if "vm" not in bus and admittance and cmath.isfinite(voltage := fed[bus["number"]] / admittance):
-            bus["vm"], bus["va"] = cmath.polar(voltage)
+            bus["vm"], bus["va"] = np.abs(voltage), np.angle(voltage)

@@ -38,19 +38,11 @@ def complete_state(network: Network, jumpers: Bools, estimated: Mapping[str, lis
 
 def _surplus(network: Network) -> Complexes:
     """The power that arrives at each bus and is not accounted for, at the stored voltages."""
-    buses, branches = network.buses, network.branches
-    voltage = buses.vm * np.exp(1j * buses.va)
-    near, far = voltage[branches.from_bus], voltage[branches.to_bus]
-    inner = near / (branches.tap * np.exp(1j * branches.shift))
-    series, half = (inner - far) / branches.impedance, 0.5j * branches.charging
-    drawn = [
-        inner * np.conj(series + half * inner) + np.abs(near) ** 2 * np.conj(branches.from_shunt),
-        far * np.conj((half + branches.to_shunt) * far - series),
-        -network.generators.power,
-        network.loads.consumption(buses.vm),
-        buses.vm[network.shunts.bus] ** 2 * np.conj(network.shunts.admittance),
-    ]
-    return -sum_by(network.terminal_bus, np.concatenate(drawn) * network.terminal_connected, len(buses))
+    from gridsleuth.physics.stored import needed_generation  # it needs SciPy, which most cases do not
+
+    units = network.generators
+    made = sum_by(units.bus, units.power * network.connected(Port.GENERATOR), len(network.buses))
+    return made - needed_generation(network)
 
 
 def _with_common_setpoints(network: Network, group: Ints, links: Ints) -> Network:

@@ -138,11 +138,11 @@ class _Converter:
             if row["et"] == "b":
                 far = self.node(row, "element")
                 closed = closed and all(self.out.nodes[end]["in_service"] for end in (near, far))
-                if ohms := row.get("z_ohm", 0):  # pandapower splits it with R = 2X
+                if closed and (ohms := row.get("z_ohm", 0)):  # pandapower splits it with R = 2X
                     impedance = (
                         ohms * self.base / self.out.nodes[near]["base_kv"] ** 2 * (2 + 1j) / math.sqrt(5)
                     )
-                    branch = {"from_node": near, "to_node": far, "impedance": impedance, "in_service": closed}
+                    branch = {"from_node": near, "to_node": far, "impedance": impedance}
                     self.out.branches.append(branch | {"place": row["place"], "name": row["name"]})
                     self.out.mention("Switches with an impedance are branches", row["place"])
                     continue

@@ -1,6 +1,8 @@
 """PowerWorld `.aux` and `.pwb` cases, which powerio turns into RAW for our own reader."""
 
 import io
+import json
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +16,10 @@ from gridsleuth.formats.text import decode
 from gridsleuth.model.errors import InputError
 
 _REMEDY = "In PowerWorld, save the case as a PSS/E RAW file."
+_LOSSES = (
+    "powerio passes on no unit ids, remote voltage control, voltage-dependent loads or switchgear: units "
+    "count from 1 at each bus and hold their own bus's voltage. A RAW export keeps more."
+)
 
 
 def read_powerworld(data: bytes, is_binary: bool) -> Draft:
@@ -21,26 +27,33 @@ def read_powerworld(data: bytes, is_binary: bool) -> Draft:
     with refusing("PowerWorld", _REMEDY):
         content = io.BytesIO(data if is_binary else decode(data).encode())
         module = powerio.parse(content, format="pwb" if is_binary else "powerworld")
-        # RAW keeps the names and circuit ids that powerio's tables leave out.
         written = powerio.emit(module, "psse35")
-        messages = [finding.message for finding in (*module.diagnostics, *written.diagnostics)]
-        positions = _positions(module.value)
-    try:
-        draft = convert(read_raw(written.text))
-    except InputError as error:  # its line numbers are those of a text that the user never sees
-        raise InputError(error.cause, _REMEDY) from None
+        try:
+            draft = convert(read_raw(written.text))
+        except InputError as error:  # its line numbers are those of a text that the user never sees
+            raise InputError(error.cause, _REMEDY) from None
+        value = json.loads(powerio.serialize(module).text)["value"]
+        _restore(draft, value.get("data", value))
+        findings = [*module.diagnostics, *(each for each in written.diagnostics if not _is_restored(each))]
+        draft.notes += [_LOSSES, *(f"powerio: {finding.message}." for finding in findings)]
     draft.file_format, draft.places = "PowerWorld", {}
-    draft.notes += [f"powerio: {message}." for message in messages if "coordinate" not in message]
-    points = np.array([positions.get(str(number), (np.nan, np.nan)) for number in draft.buses.number])
-    if positions:
-        draft.buses = replace(draft.buses, longitude=points[:, 0], latitude=points[:, 1])
     return draft
 
 
-def _positions(network: Any) -> dict[str, list[float]]:
-    try:
-        features = network.to_geo_layer()["features"]
-    except ValueError:  # the case has none
-        return {}
-    at_buses = (feature for feature in features if feature["properties"]["target"] == "bus")
-    return {feature["properties"]["id"]: feature["geometry"]["coordinates"] for feature in at_buses}
+def _is_restored(finding: Any) -> bool:
+    return finding.code.endswith("EXTRAS_DROPPED") or "coordinate" in finding.message
+
+
+def _restore(draft: Draft, tables: dict[str, Any]) -> None:
+    """Put back the circuit ids and positions, which powerio reads but does not write."""
+    circuits = defaultdict(list)
+    for row in tables["branches"]:
+        circuit = str(row.get("extras", {}).get("LineCircuit", "1")).strip()
+        circuits[row["from"], row["to"], complex(row["r"], row["x"])].append(circuit)
+    branches = draft.branches
+    keys = zip(branches.from_bus.tolist(), branches.to_bus.tolist(), branches.impedance.tolist(), strict=True)
+    ids = [circuits[key].pop(0) if circuits[key] else "" for key in keys]
+    draft.branches = replace(branches, circuit=np.array(ids, dtype=object))
+    places = {row["id"]: row.get("location") or {} for row in tables["buses"]}
+    x, y = (np.array([places.get(bus, {}).get(axis, np.nan) for bus in draft.buses.number]) for axis in "xy")
+    draft.buses = replace(draft.buses, longitude=x, latitude=y)

@@ -58,7 +58,7 @@ class _Converter:
         self.nodes: dict[tuple[str, object], int] = {}
         self.section_nodes: dict[str, int] = {}
         self.bus_nodes: dict[str, int] = {}
-        limits = network.get_operational_limits().reset_index()
+        limits = network.get_loading_limits().reset_index()
         permanent = limits[(limits["type"] == "CURRENT") & (limits["acceptable_duration"] == -1)]
         self.amperes = {(row["element_id"], row["side"]): row["value"] for row in _rows(permanent)}
 

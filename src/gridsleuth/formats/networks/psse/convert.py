@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from gridsleuth.formats.networks.builder import Builder, Row, plausible_reactance
 from gridsleuth.formats.networks.draft import Draft
+from gridsleuth.formats.networks.nodes import balance_stars
 from gridsleuth.formats.networks.psse import devices, transformers
 from gridsleuth.formats.networks.psse.records import Case, Record
 from gridsleuth.formats.networks.psse.study import ISOLATED, LOAD_BUS, SWING, Study
@@ -33,6 +34,7 @@ def convert(case: Case) -> Draft:
             except ArithmeticError:
                 raise record.error("the values are too far out of range to work with") from None
     add_substations(study)
+    balance_stars(study.out)  # VMSTAR has too few digits for a winding of nearly no impedance
     for table, records in case.tables.items():
         if table == "gne":
             for record in records:
@@ -109,7 +111,7 @@ def _add_generator(study: Study, record: Record) -> None:
     if control in (2, 3) and 0 < abs(factor) <= 1:  # a renewable unit's limits follow from its power factor
         reactive = power.real * math.tan(math.acos(factor))
         q_min, q_max = (-abs(reactive), abs(reactive)) if control == 2 else (reactive, reactive)
-    is_fixed = q_min == q_max and kind != SWING and (control == 3 or abs(power.imag - q_max) < 0.01)
+    is_fixed = control == 3 and q_min == q_max and kind != SWING
     if is_fixed:
         power = complex(power.real, q_max)
     if kind == LOAD_BUS and unit["in_service"]:

@@ -26,7 +26,7 @@ _LAYOUTS = {
     },
     "sysswd": {30: "ibus jbus ckt xpu rate1 _*11 stat _*3 name"},
     "transformer": {30: "ibus jbus kbus ckt cw cz cm mag1 mag2 _ name stat _*9 zcod"},
-    "impedances": {30: "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1 vmstar anstar"},
+    "impedances": {30: "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1"},
     "winding": {
         30: "windv# nomv# ang# wdg#rate1 _ _ cod# _*6 tab#",
         34: "windv# nomv# ang# wdg#rate1 _*11 cod# _*6 tab#",

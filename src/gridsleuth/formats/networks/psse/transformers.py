@@ -67,10 +67,7 @@ def _add_three_windings(study: Study, record: Record, windings: list[_Winding], 
     star = study.out.add_star(
         place=record.place,
         name=record.text("name") or "-".join(str(winding.bus) for winding in windings),
-        vm=record.number("vmstar", 1),
-        va=math.radians(record.number("anstar", 0)),
         area=study.buses[windings[0].bus]["area"],
-        in_service=status != 0,
     )
     legs = [
         shared
