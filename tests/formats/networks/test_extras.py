@@ -1,0 +1,197 @@
+"""Formats read through other libraries: their own solutions must balance in our model."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+from formats.networks.network_files import MATPOWER, assert_same_grid, imbalance_mva
+
+from gridsleuth import InputError, read_network
+
+XIIDM = '<iidm:network xmlns:iidm="http://www.powsybl.org/schema/iidm/1_0" id="a">{}</iidm:network>'
+UCTE = """##C 2007.05.01
+##N
+##ZFR
+FNORTH11 North        0 3 400.00 0.00000 0.00000 -100.00 0.00000 0.00000 -500.00 300.000 -300.00
+FSOUTH11 South        0 0        0.00000 0.00000 0.00000 0.00000
+FSOUTH21 Town         0 0        100.000 20.0000 0.00000 0.00000
+##L
+FNORTH11 FSOUTH11 1 0 1.6000 16.000 100.0000   2000
+##T
+FSOUTH11 FSOUTH21 1 0 400.0 220.0 500.0 0.1000 10.000 0.000000 0.0000   1000
+"""
+AUX = """DATA (Bus, [BusNum, BusName, BusNomVolt, BusPUVolt, BusAngle, AreaNum, BusCat, Latitude, Longitude])
+{
+1 "Malmö" 230 1.02 0 1 "Slack" 55.6 13.0
+2 "B" 230 0.99 -4.5 1 "PQ" 55.7 13.2
+7 "C" 115 1.01 -1.5 2 "PV" 55.7 13.2
+}
+DATA (Load, [BusNum, LoadID, LoadMW, LoadMVR, LoadStatus])
+{
+2 "1" 90 30 "Closed"
+7 "1" 20 5 "Closed"
+}
+DATA (Shunt, [BusNum, ShuntID, ShuntMW, ShuntMVR, ShuntStatus])
+{
+2 "1" 0 15 "Closed"
+}
+DATA (Gen, [BusNum, GenID, GenMW, GenMVR, GenMVRMax, GenMVRMin, GenVoltSet, GenStatus])
+{
+1 "1" 70 10 99 -99 1.02 "Closed"
+7 "G2" 40 5 30 -30 1.01 "Closed"
+}
+DATA (Branch, [BusNum, BusNum:1, LineCircuit, LineR, LineX, LineC, LineAMVA, LineXFRatio, LinePhase,
+    LineStatus, BranchDeviceType])
+{
+1 2 "1" 0.01 0.1 0.04 250 1 0 "Closed" "Line"
+2 7 "T1" 0 0.2 0 80 0.98 3 "Closed" "Transformer"
+}
+"""
+
+
+def solved_by_powsybl(read, net):
+    from pypowsybl import loadflow
+
+    tight = {"newtonRaphsonConvEpsPerEq": "1e-10", "slackBusPMaxMismatch": "1e-4"}
+    loadflow.run_ac(
+        net,
+        loadflow.Parameters(component_mode=loadflow.ComponentMode.ALL_CONNECTED, provider_parameters=tight),
+    )
+    return read(net.save_to_string("XIIDM"))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ieee300",
+        "eurostag_tutorial_example1_with_tie_lines_and_areas",
+        "four_substations_node_breaker_network",
+        "micro_grid_be_network",
+        "metrix_tutorial_six_buses_network",
+    ],
+)
+def test_powsybl_solutions_balance(read, name):
+    net = getattr(pytest.importorskip("pypowsybl").network, f"create_{name}")()
+    network = solved_by_powsybl(read, net)
+    assert (~network.buses.is_star).sum() == len(net.get_buses())
+    assert imbalance_mva(network).max() < 0.001
+
+
+def test_powsybl_open_switches_and_coordinates(read):
+    net = pytest.importorskip("pypowsybl").network.create_four_substations_node_breaker_network()
+    net.update_switches(id=["S1VL2_COUPLER", "S1VL2_LD2_BREAKER"], open=[True, True])
+    net.create_extensions("substationPosition", id="S1", latitude=48.0, longitude=2.0)
+    network = solved_by_powsybl(read, net)
+    sections = np.flatnonzero(network.buses.substation >= 0)
+    assert network.buses.name[sections].tolist() == ["S1VL2_BBS1", "S1VL2_BBS2"]
+    assert network.buses.latitude[sections].tolist() == [48, 48]
+    assert network.loads.name[~network.loads.in_service].tolist() == ["LD2"]
+    gear, on = network.switchgear, network.terminal_connected
+    assert (gear.nodes.bus[gear.terminal_node[on]] == network.terminal_bus[on]).all()
+    assert not network.generators.p_max[network.generators.bus == sections[1]].any()  # nothing to balance it
+    assert np.delete(imbalance_mva(network), sections[1]).max() < 0.001
+
+
+def test_powsybl_line_open_at_one_end(read):
+    net = pytest.importorskip("pypowsybl").network.create_ieee14()
+    net.update_lines(id="L2-4-1", connected1=False)
+    network = solved_by_powsybl(read, net)
+    assert network.branches.name[~network.branches.in_service].tolist() == ["L2-4-1"]
+    assert imbalance_mva(network).max() < 0.001
+
+
+def test_ucte(read):
+    pytest.importorskip("pypowsybl")
+    network = read(UCTE)
+    assert network.load_mw == pytest.approx(100)
+    assert network.branches.impedance[0] == pytest.approx((1.6 + 16j) * 100 / 380**2)
+    assert network.buses.base_kv[network.buses.is_slack].tolist() == [380]
+
+
+def test_xml_entities_are_refused(read):
+    with pytest.raises(InputError, match="document type or entities"):
+        read('<!DOCTYPE a [<!ENTITY b "c">]>' + XIIDM.format("&b;"))
+
+
+def test_broken_xml_is_our_error(read):
+    pytest.importorskip("pypowsybl")
+    with pytest.raises(InputError, match="this XIIDM model cannot be read"):
+        read(XIIDM.format("<iidm:substation"))
+
+
+@pytest.mark.parametrize(
+    ("library", "content"),
+    [("pypowsybl", UCTE), ("pandapower", '{"_class": "pandapowerNet"}'), ("powerio", "DATA (Bus, [BusNum])")],
+    ids=range(3),
+)
+def test_missing_extra_gives_the_command(read, monkeypatch, library, content):
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(InputError, match=rf"pip install \"\.\[{library}\]\""):
+        read(content)
+
+
+def test_powerworld(read):
+    pytest.importorskip("powerio")
+    network = read(AUX)
+    assert_same_grid(network, read(MATPOWER))
+    assert (network.buses.name[0], network.buses.latitude[0]) == ("Malmö", 55.6)
+    assert (network.circuit_ids, network.unit_ids) == (["1", "T1"], ["1", "1"])
+    assert any("no unit ids" in note for note in network.notes)
+
+
+@pytest.fixture
+def net():
+    pandapower = pytest.importorskip("pandapower")
+    from pandapower.networks import example_multivoltage
+
+    net = example_multivoltage()
+    pandapower.create_motor(net, 35, 2.0, 0.85, efficiency_percent=90)
+    pandapower.create_storage(net, 35, 1.0, 5.0)
+    pandapower.create_ward(net, 33, 1.0, 0.5, 0.7, 0.2)
+    pandapower.create_dcline(net, 32, 33, 5.0, 1.0, 0.1, 1.03, 1.03)
+    beyond = pandapower.create_bus(net, 110)
+    pandapower.create_switch(net, 35, beyond, "b", z_ohm=0.5)
+    pandapower.create_load(net, beyond, 3.0, 1.0, const_z_p_percent=30, const_i_q_percent=50)
+    pandapower.create_transformer(net, 35, 41, "25 MVA 110/10 kV")
+    pandapower.create_switch(net, 41, net.trafo.index[-1], "t", closed=False)
+    net.trafo3w["tap_pos"] = 2
+    net.sgen["scaling"] = 0.9
+    net.bus.loc[32, "geo"] = '{"coordinates": [9.5, 51.3], "type": "Point"}'
+    pandapower.runpp(net, numba=False, tolerance_mva=1e-9)
+    return net
+
+
+def test_pandapower_solution_balances_live_and_saved(read, net):
+    import pandapower
+
+    before = pandapower.to_json(net)
+    for network in (read_network(net), read(before)):
+        assert imbalance_mva(network).max() < 1e-5
+        assert network.buses.latitude[network.bus_index(32)] == 51.3
+        assert len(network.switchgear.switches) == len(net.switch) - 1  # one has an impedance
+    assert pandapower.to_json(net) == before
+
+
+def test_pandapower_open_coupler_keeps_both_sections(net):
+    import pandapower
+
+    spare = pandapower.create_bus(net, 110, name="Spare")
+    pandapower.create_switch(net, 32, spare, "b", closed=False)
+    network = read_network(net)
+    labels = network.buses.substation[[network.bus_index(32), network.bus_index(spare)]]
+    assert labels[0] == labels[1] >= 0
+
+
+def test_pandapower_file_cannot_import_anything(read, net, tmp_path, monkeypatch):
+    import pandapower
+
+    (tmp_path / "named_in_the_file.py").write_text("class Thing: pass")
+    monkeypatch.syspath_prepend(tmp_path)
+    thing = {"_module": "named_in_the_file", "_class": "Thing", "_object": "{}"}
+    document = json.loads(pandapower.to_json(net))
+    table = {"columns": ["object"], "index": [0], "data": [[thing]]}
+    document["_object"]["name"] = thing
+    document["_object"]["controller"]["_object"] = json.dumps(table)
+    assert "The `controller` table was left out." in read(json.dumps(document)).notes
+    assert "named_in_the_file" not in sys.modules

@@ -1,0 +1,160 @@
+"""However a file was saved it reads the same, and whatever is wrong with it gives our own error."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import random
+import re
+import zipfile
+
+import pytest
+from formats.networks.network_files import CDF, MATPOWER, assert_same_grid, raw, rawx, with_everything
+
+from gridsleuth import InputError, is_network_file, read_network
+from gridsleuth.formats import text as files
+
+
+def zipped(**members):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return packed.getvalue()
+
+
+SAVED = {
+    **{name: lambda text, name=name: text.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be")},
+    **{name: lambda text, name=name: text.encode(name) for name in ("utf-32", "latin-1")},
+    **{
+        module.__name__: lambda text, module=module: module.compress(text.encode())
+        for module in (gzip, bz2, lzma)
+    },
+    "dos": lambda text: text.replace("\n", "\r\n").encode() + b"\x1a",
+    "mac": lambda text: text.replace("\n", "\r").encode(),
+    "zip": lambda text: zipped(model=text, readme="Notes"),
+}
+
+
+@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("text", [MATPOWER, raw(), rawx(), CDF], ids=["m", "raw", "rawx", "cdf"])
+def test_however_it_was_saved(read, tmp_path, text, saved):
+    network = read(SAVED[saved](text))
+    assert is_network_file(tmp_path / "model")
+    assert network.buses.name[0] == "Malmö"
+    assert_same_grid(network, read(MATPOWER))
+
+
+def test_cdf_fields_may_touch_or_be_blank(read):
+    card = "   2 Bus 2     HV  1  1  0 0.9900-4.500090.00000030.000000                   230.0" + " " * 32
+    assert_same_grid(read(re.sub("   2 Bus 2.*", card + "   0.15", CDF)), read(MATPOWER))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"time,vm_1\n0,1.0\n",
+        b"0,1.02,3\n1,1.01,4\n",
+        b"0 1.0\n1 1.0\n",
+        b"PAR1\0\0",
+        zipped(a="time,vm_1\n0,1"),
+    ],
+    ids=range(5),
+)
+def test_a_recording_is_not_a_network(read, tmp_path, content):
+    with pytest.raises(InputError, match="in a known format"):
+        read(content)
+    assert not is_network_file(tmp_path / "model")
+
+
+def test_paths_that_hold_nothing(read, tmp_path):
+    with pytest.raises(InputError, match=r"absent\.raw: there is no such file"):
+        read_network(tmp_path / "absent.raw")
+    with pytest.raises(InputError, match="this is a folder"):
+        read_network(tmp_path)
+    for content in (b"", b"\xef\xbb\xbf \r\n", gzip.compress(b"")):
+        with pytest.raises(InputError, match="the file is empty"):
+            read(content)
+
+
+def test_damaged_and_ambiguous_archives(read):
+    with pytest.raises(InputError, match="damaged or cut short"):
+        read(gzip.compress(MATPOWER.encode())[:-12])
+    with pytest.raises(InputError, match="cannot be unpacked"):
+        read(zipped(model=MATPOWER)[:-30])
+    with pytest.raises(InputError, match="several networks: a, b"):
+        read(zipped(a=MATPOWER, b=CDF))
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, lambda content: zipped(inner=zipped(model=content))])
+def test_expansion_is_limited(read, monkeypatch, pack):
+    monkeypatch.setattr(files, "EXPANSION_GRACE_BYTES", 1 << 20)
+    with pytest.raises(InputError, match="expands more than 500 times"):
+        read(pack(bytes(1 << 22)))
+
+
+def test_size_is_limited(tmp_path):
+    path = tmp_path / "large"
+    path.write_bytes(bytes(3 << 20))
+    with pytest.raises(InputError, match="larger than the limit of 2 MiB"):
+        files.read_bytes(path, limit=2 << 20)
+
+
+def test_streamed_text_survives_a_late_legacy_letter(tmp_path):
+    path, text = tmp_path / "table", "a,b\n" * 50_000 + "Malmö,€\n"
+    path.write_bytes(gzip.compress(text.replace("\n", "\r\n").encode("cp1252")))
+    with files.open_text(path) as stream:
+        assert stream.read() == files.read_text(path) == text
+
+
+_SCRIPT = """define_constants; k = find(mpc.bus(:, PD) > 0 & ~isinf(mpc.bus(:, QD)));
+if length(k) > 1, mpc.bus(k, [PD QD]) = mpc.bus(k, PD:QD) ./ 10^3; end
+mpc.dcline = [1 7 1 10 9 0 0]; mpc.gen(end + 1, :) = mpc.gen(1, :)';
+"""
+_ODD = [
+    "",
+    "0",
+    "-1",
+    "2",
+    "3",
+    "7",
+    "1e308",
+    "1e29",
+    "1e-300",
+    "9" * 30,
+    "nan",
+    "inf",
+    "Q",
+    "é",
+    "٣",
+    "\0",
+    "end",
+]
+_ODD += [*"'\",;:/()[]{}%=-^\n", "null", "[]", "{}", "...", "(" * 600, "mpc", "'a'"]
+
+
+def _mutated(text, rng):
+    pieces = re.findall(r"[\w.]+|\s+|.", text)
+    for _ in range(rng.choice((1, 1, 2, 4))):
+        at, reach = rng.randrange(len(pieces)), rng.choice((1, 1, 1, 1, 1, 3, 40))
+        pieces[at : at + reach] = [rng.choice(_ODD if rng.random() < 0.8 else pieces)]
+    return "".join(pieces)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [MATPOWER + _SCRIPT, raw(30), with_everything(), rawx(), CDF],
+    ids=["m", "30", "35", "rawx", "cdf"],
+)
+def test_only_our_own_error_escapes(read, text):
+    rng, refused = random.Random(0), 0
+    rounds = int(os.environ.get("GRIDSLEUTH_FUZZ_ROUNDS", "400"))
+    for _ in range(rounds):
+        try:
+            read(_mutated(text, rng))
+        except InputError as error:
+            assert "model" in error.source and error.remedy
+            refused += 1
+    assert 0 < refused < rounds
