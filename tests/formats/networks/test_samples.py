@@ -106,6 +106,9 @@ def test_cgmes_from_a_folder(sample, shared, tmp_path):
     zipfile.ZipFile(shared / "samples" / "networks" / name).extractall(tmp_path)
     assert is_network_file(tmp_path)
     assert read_network(tmp_path).to_frame().equals(packed.to_frame())
+    next(tmp_path.glob("*_SSH_*")).unlink()
+    missing = set(read_network(tmp_path).notes) - set(packed.notes)
+    assert any("no SSH file" in note for note in missing)
 
 
 def test_no_recording_is_taken_for_a_network(shared):

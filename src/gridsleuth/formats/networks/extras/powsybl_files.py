@@ -16,10 +16,13 @@ from gridsleuth.model.errors import InputError
 
 _DECLARATION = re.compile(r"\s*<\?xml[^>]{0,200}>")
 _CODE_PAGE = re.compile(rb"<\?xml[^>]{0,100}encoding=.(iso-8859-(?:[2-9]|1[3-6])|windows-125[0-8])\b", re.I)
+_OPERATING_POINT = re.compile(r"SteadyStateHypothesis|:Switch\.open\b|:EnergyConsumer\.p\b")
 _CGMES_SET = "Give a zip archive or a folder with the EQ, SSH, TP and SV files and their boundary set."
 
 
 def read_cgmes(files: Files) -> Draft:
+    # With no SSH, pypowsybl quietly takes normal switch states and default set-points.
+    has_hypothesis = any(_OPERATING_POINT.search(decode(data)) for _, data in files)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for count, (name, data) in enumerate(files):
@@ -30,7 +33,10 @@ def read_cgmes(files: Files) -> Draft:
         network = _library("CGMES").load_from_binary_buffer(packed, parameters)
         if network.get_validation_level().name == "EQUIPMENT":
             raise InputError("the model has equipment but no operating point", _CGMES_SET)
-        return convert(network, "CGMES")
+        draft = convert(network, "CGMES")
+    if not has_hypothesis:
+        draft.notes.append("There is no SSH file: switch states and set-points are the equipment's defaults.")
+    return draft
 
 
 def read_single_file(data: bytes, kind: Format) -> Draft:
