@@ -4,41 +4,85 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gridsleuth.formats.layouts import read_layouts
     from gridsleuth.formats.networks import is_network_file, read_network
     from gridsleuth.formats.recordings import read_recording, read_sequences, read_snapshots
     from gridsleuth.formats.writing import write_table
-    from gridsleuth.model.errors import GridsleuthWarning, InputError
+    from gridsleuth.identify.identifier import Identifier
+    from gridsleuth.methods.registry import build_method, identify_snapshots
+    from gridsleuth.model.channels import pmu_channels
+    from gridsleuth.model.errors import GridsleuthWarning, InputError, PowerFlowError
+    from gridsleuth.model.events import Event
+    from gridsleuth.model.kinds import parse_event
     from gridsleuth.model.network import Network
     from gridsleuth.model.recording import Recording, Snapshot, StepSequence
+    from gridsleuth.model.results import Candidate, Diagnoses, Diagnosis, Finding
+    from gridsleuth.model.settings import Settings
+    from gridsleuth.model.substations import Arrangement, Layouts
+    from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
 
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
 _HOMES = {
+    "Arrangement": "model.substations",
+    "Candidate": "model.results",
+    "Diagnoses": "model.results",
+    "Diagnosis": "model.results",
+    "Event": "model.events",
+    "Finding": "model.results",
     "GridsleuthWarning": "model.errors",
+    "Identifier": "identify.identifier",
     "InputError": "model.errors",
+    "Layouts": "model.substations",
     "Network": "model.network",
+    "OperatingPoint": "physics.power_flow",
+    "PowerFlowError": "model.errors",
     "Recording": "model.recording",
+    "Settings": "model.settings",
     "Snapshot": "model.recording",
     "StepSequence": "model.recording",
+    "build_method": "methods.registry",
+    "identify_snapshots": "methods.registry",
     "is_network_file": "formats.networks",
+    "parse_event": "model.kinds",
+    "pmu_channels": "model.channels",
+    "read_layouts": "formats.layouts",
     "read_network": "formats.networks",
     "read_recording": "formats.recordings",
     "read_sequences": "formats.recordings",
     "read_snapshots": "formats.recordings",
+    "solve_power_flow": "physics.power_flow",
     "write_table": "formats.writing",
 }
 
 __all__ = [
+    "Arrangement",
+    "Candidate",
+    "Diagnoses",
+    "Diagnosis",
+    "Event",
+    "Finding",
     "GridsleuthWarning",
+    "Identifier",
     "InputError",
+    "Layouts",
     "Network",
+    "OperatingPoint",
+    "PowerFlowError",
     "Recording",
+    "Settings",
     "Snapshot",
     "StepSequence",
+    "build_method",
+    "identify_snapshots",
     "is_network_file",
+    "parse_event",
+    "pmu_channels",
+    "read_layouts",
     "read_network",
     "read_recording",
     "read_sequences",
     "read_snapshots",
+    "solve_power_flow",
     "write_table",
 ]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import typer
 
+from gridsleuth.cli import identify
 from gridsleuth.model.errors import GridsleuthWarning, InputError
 
 BAD_INPUT = 2
@@ -23,6 +24,10 @@ app = typer.Typer(
 @app.callback()
 def _root() -> None:
     """Say what just changed in the grid, from a network model and a few PMUs."""
+
+
+for _command in (identify.identify,):
+    app.command()(_command)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

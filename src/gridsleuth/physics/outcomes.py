@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.errors import InputError, PowerFlowError
 from gridsleuth.model.events import Event
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
@@ -99,6 +99,10 @@ class EventSolver:
             cause = f"after {event} the power flow has no solution"
             raise PowerFlowError(cause, "Choose a milder event.", self.point.network.source)
         return flow
+
+    def powers_after(self, event: Event) -> Complexes:
+        """What each terminal draws after an event."""
+        return terminal_powers(self.circuit, self.flow_after(event))
 
     def point_after(self, event: Event) -> OperatingPoint:
         """The operating point of the network that the event leaves."""

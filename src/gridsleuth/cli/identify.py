@@ -1,0 +1,39 @@
+"""`gridsleuth identify`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gridsleuth.cli.diagnosis import print_diagnosis
+from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
+from gridsleuth.cli.output import progress
+from gridsleuth.cli.reading import reads_tables
+from gridsleuth.model.errors import InputError
+
+
+@reads_tables
+@takes_settings
+def identify(
+    network: NetworkArgument,
+    snapshots: Annotated[Path, typer.Argument(metavar="SNAPSHOTS", help="A table of before and after rows.")],
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="default, exhaustive, or a published method.")
+    ] = "default",
+    as_json: AsJson = False,
+    evidence: ShowEvidence = False,
+    **flags: Any,
+) -> None:
+    """Name the change in each before/after pair."""
+    import gridsleuth
+
+    model = gridsleuth.read_network(network)
+    settings = pop_settings(flags, model)
+    pairs = gridsleuth.read_snapshots(snapshots, model, **flags)
+    try:
+        with progress("Identifying") as report:
+            diagnoses = gridsleuth.identify_snapshots(model, pairs, settings, method, report)
+    except InputError as error:
+        raise error if error.place.startswith("--") else error.within(snapshots) from None
+    for diagnosis in diagnoses:
+        print_diagnosis(diagnosis, as_json, evidence)

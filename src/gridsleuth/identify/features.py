@@ -1,0 +1,115 @@
+"""The change between two readings, in a form that is nearly linear in the injections.
+
+Voltages change in magnitude and angle. A current changes in the complex plane, so that an open line's noisy
+angle does no harm. It is read against a reference angle of its own PMU, and that angle's change is added back
+to first order. A common rotation of any size then moves every row along one straight line, `Rows.spin`.
+"""
+
+import numpy as np
+
+from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.physics.probes import IA, IM, VA, VM
+from gridsleuth.physics.sensitivity import Sensitivity
+
+COLLAPSED = 0.1  # pu; the angle of a smaller voltage is noise
+
+
+def wrap(angles: Floats) -> Floats:
+    return np.asarray(angles - 2 * np.pi * np.rint(angles / (2 * np.pi)))
+
+
+def valid_channels(sensitivity: Sensitivity, before: Floats, after: Floats) -> Bools:
+    probes = sensitivity.probes
+    valid = sensitivity.usable & np.isfinite(before + after)
+    dark = (probes.quantity == VM) & (np.fmin(before, after) < COLLAPSED)
+    if dark.any():
+        valid &= ~((probes.magnitude_of >= 0) & dark[probes.magnitude_of])
+    return valid
+
+
+class Features:
+    """The layout for one set of valid channels. The others' rows are always zero."""
+
+    def __init__(self, sensitivity: Sensitivity, valid: Bools) -> None:
+        self.sensitivity, self.valid = sensitivity, valid
+        probes, rows, base = sensitivity.probes, sensitivity.rows, sensitivity.base
+        self.count = int(valid.sum())
+        self.is_angle = (probes.quantity == VA) | (probes.quantity == IA)
+        self.scale = np.where(probes.quantity == IA, rows.size, 1.0)
+        with_magnitude = (
+            (probes.quantity == IA) & valid & (probes.magnitude_of >= 0) & valid[probes.magnitude_of]
+        )
+        self.across = np.flatnonzero(with_magnitude)
+        self.along = probes.magnitude_of[self.across]
+        self.paired = with_magnitude.copy()
+        self.paired[self.along] = True
+        self.anchors = self._anchors()
+        self.reference = self._references()
+        own_angle = sensitivity.flow.x[2 * rows.own[self.across]]
+        reference_angle = np.nan_to_num(base[self.reference])
+        self.frame = np.where(rows.size[self.across] > 0, base[self.across], own_angle) - reference_angle
+        self.turns = rows.spin * valid * (sensitivity.island == sensitivity.metered_islands[:, None])
+
+    def _anchors(self) -> list[Ints]:
+        """Per island, the channels that show its common angle: voltages, or else the largest current."""
+        quantity, anchors = self.sensitivity.probes.quantity, []
+        for island in self.sensitivity.metered_islands:
+            here = self.valid & (self.sensitivity.island == island)
+            voltages, currents = (
+                np.flatnonzero(here & (quantity == VA)),
+                np.flatnonzero(here & (quantity == IA)),
+            )
+            anchors.append(voltages if len(voltages) else currents[np.argsort(-self.scale[currents])[:1]])
+        return anchors
+
+    def _references(self) -> Ints:
+        sensitivity = self.sensitivity
+        at_bus = np.full(sensitivity.buses, -1)
+        for island, anchors in zip(sensitivity.metered_islands, self.anchors, strict=True):
+            if len(anchors):
+                at_bus[sensitivity.flow.island[: sensitivity.buses] == island] = anchors[0]
+                at_bus[sensitivity.rows.own[anchors]] = anchors
+        found = at_bus[sensitivity.rows.own[self.across]]
+        return np.where(found >= 0, found, self.across)
+
+    def rotation(self, before: Floats, after: Floats) -> Floats:
+        """Each angle's part of the common rotation, roughly; the fit leaves the rest free."""
+        turn = np.zeros(len(before))
+        for island, anchors in zip(self.sensitivity.metered_islands, self.anchors, strict=True):
+            mean = np.angle(np.exp(1j * (after[anchors] - before[anchors])).sum())
+            turn[self.is_angle & (self.sensitivity.island == island)] = mean
+        return turn
+
+    def change(self, before: Floats, after: Floats) -> Floats:
+        """`after` may have a row per event. A predicted angle of NaN (a dark bus) is as wrong as can be."""
+        change = after - before
+        turned = np.where(np.isnan(change), np.pi, wrap(change))
+        change = np.where(self.is_angle, turned * self.scale, change)
+        if len(self.across):
+            moved = self._currents(after) - self._currents(before)
+            change[..., self.along] = moved.real
+            change[..., self.across] = moved.imag + self.scale[self.across] * turned[..., self.reference]
+        return np.where(self.valid, change, 0.0)
+
+    def _currents(self, readings: Floats) -> Floats:
+        angle = readings[..., self.across] - readings[..., self.reference] - self.frame
+        return np.asarray(readings[..., self.along] * np.exp(1j * np.where(np.isnan(angle), 0.0, angle)))
+
+    def phasor_sizes(self, values: Floats) -> Floats:
+        """|values|, with both rows of a current taking the length of its phasor."""
+        sizes = np.abs(values)
+        sizes[self.along] = sizes[self.across] = np.hypot(values[self.along], values[self.across])
+        return sizes
+
+    def local(self, change: Floats) -> Floats:
+        """A change without the rotation that each current shares with its reference angle."""
+        local = change.copy()
+        local[self.across] -= (
+            self.scale[self.across] * change[self.reference] / np.maximum(self.scale[self.reference], 1e-9)
+        )
+        return local
+
+    @property
+    def is_flow(self) -> Bools:
+        """Currents and powers."""
+        return np.asarray(self.sensitivity.probes.quantity >= IM)

@@ -1,0 +1,147 @@
+"""Branch and bound over the partitions of a bus that has too many to list.
+
+To first order, a split injects Σ A_b·δ over the branches b of the new section, where δ is the difference
+between the two sections' voltages. Giving each undecided branch a δ of its own bounds every completion. After
+a QR factorisation with the undecided branches first, that bound is a two-column least-squares fit to the rows
+of the branches decided so far. The beam's leaves then get linear fingerprints, and the best are improved by
+moving one or two bays at a time, which also places the generators, load and shunt.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridsleuth.identify.catalog import SPLIT, Catalog, whole_buses, with_meter_variants
+from gridsleuth.identify.comparison import Comparison
+from gridsleuth.identify.screen import Screen
+from gridsleuth.model.arrays import Bools, Floats
+from gridsleuth.model.bays import Bays
+from gridsleuth.model.moves import NEW_SECTION, MoveTable
+from gridsleuth.model.substations import partition_count
+from gridsleuth.physics.probes import VA, P, Q
+
+BEAM = 256
+CLIMBS, CLIMBERS = 6, 4
+
+
+def promising_partitions(comparisons: Sequence[Comparison], site: int) -> tuple[Catalog, list[Screen], float]:
+    """A catalog of one site with the partitions worth scoring, its screens, and the number in all."""
+    first, catalog = comparisons[0], comparisons[0].view.catalog
+    bus = int(catalog.split_bus[site - catalog.singles])
+    bays = Bays.at(catalog.network, bus)
+    branches, devices = _branch_patterns(first, site, bays), len(bays.terminals) - bays.branches
+    if len(branches) << devices <= 2 * BEAM:
+        placings = (np.arange(1 << devices)[:, None] >> np.arange(devices)) & 1 == 1
+    else:
+        placings = np.arange(devices) < np.array([[0], [devices]])
+    new = np.hstack([np.repeat(branches, len(placings), axis=0), np.tile(placings, (len(branches), 1))])
+    misfits: dict[bytes, float] = {}
+    for _ in range(CLIMBS):
+        new = np.unique(new ^ new[:, :1], axis=0)
+        size = new.sum(axis=1)
+        new = new[(size > 1) & (size < new.shape[1] - 1) & [row.tobytes() not in misfits for row in new]]
+        if not len(new):
+            break
+        some = _catalog(first, bus, bays, new)
+        bounds = _screen(first, some).bounds(first.sighting, np.zeros(1, np.int64), first.view.allowance)
+        fits = (
+            np.where(np.isfinite(bounds.estimate), bounds.estimate, bounds.lower)
+            .reshape(len(new), -1)
+            .min(axis=1)
+        )
+        misfits |= dict(zip((row.tobytes() for row in new), fits.tolist(), strict=True))
+        best = _best(misfits, CLIMBERS)
+        flips = np.eye(new.shape[1], dtype=bool)
+        pairs = (flips[bays.branches :, None] ^ flips[None, bays.branches :]).reshape(-1, len(flips))
+        new = (best[:, None] ^ np.vstack([flips, pairs])).reshape(-1, len(flips))
+    found = _catalog(first, bus, bays, _best(misfits, 2 * BEAM).reshape(-1, len(bays.terminals)))
+    return found, [_screen(one, found) for one in comparisons], partition_count(len(bays.terminals))
+
+
+def _best(misfits: dict[bytes, float], count: int) -> Bools:
+    return np.array(
+        [np.frombuffer(key, bool) for key in sorted(misfits, key=misfits.__getitem__)[:count]], bool
+    )
+
+
+def _screen(comparison: Comparison, catalog: Catalog) -> Screen:
+    whole = comparison.screen
+    return Screen(catalog, whole.features, whole.covariance, whole.pins_slack)
+
+
+def _catalog(comparison: Comparison, bus: int, bays: Bays, sections: Bools) -> Catalog:
+    parent, sensitivity = comparison.view.catalog, comparison.view.sensitivity
+    network, buses = parent.network, np.array([bus])
+    event, column = np.nonzero(np.repeat(sections, [len(bay) for bay in bays.terminals], axis=1))
+    table = MoveTable(
+        event.searchsorted(np.arange(len(sections) + 1)),
+        np.array(bays.flat)[column],
+        np.full(len(event), NEW_SECTION),
+    )
+    metered = np.zeros(sensitivity.buses, bool)
+    metered[sensitivity.rows.own[sensitivity.probes.quantity <= VA]] = True
+    moves, _ = with_meter_variants(network, table, np.full(len(sections), bus), metered)
+    log_prior = parent.log_bus_prior - np.log(partition_count(len(bays.terminals)) * (1 + metered[bus]))
+    kinds, priors, start = (
+        np.full(moves.size, SPLIT),
+        np.full(moves.size, log_prior),
+        np.array([0, moves.size]),
+    )
+    return Catalog(
+        network, moves, kinds, priors, 0, start, whole_buses(network, buses), buses, parent.log_bus_prior
+    )
+
+
+def _branch_patterns(comparison: Comparison, site: int, bays: Bays) -> Bools:
+    """The sets of branches with the least bound; the first branch always stays."""
+    triangle, target, order = _triangular_problem(comparison, site, bays)
+    chosen, summed = np.zeros((1, bays.branches), bool), np.zeros((1, len(target), 2))
+    for level, branch in enumerate(order):
+        first = len(target) - 2 * (level + 1)
+        moved = chosen.copy()
+        moved[:, branch] = True
+        chosen, summed = (
+            np.vstack([chosen, moved]),
+            np.vstack([summed, summed + triangle[:, first : first + 2]]),
+        )
+        if len(chosen) > BEAM:
+            decided = summed[:, first:]
+            normal, along = (
+                np.einsum("kri,krj->kij", decided, decided),
+                np.einsum("kri,r->ki", decided, target[first:]),
+            )
+            ridge = (
+                np.eye(2) * (1 + 1e-10 * np.trace(normal, axis1=1, axis2=2))[:, None, None]
+            )  # δ is under 1 rad
+            gain = (np.linalg.solve(normal + ridge, along[..., None])[..., 0] * along).sum(axis=1)
+            kept = np.argsort(-gain, kind="stable")[:BEAM]
+            chosen, summed = chosen[kept], summed[kept]
+    return chosen
+
+
+def _triangular_problem(comparison: Comparison, site: int, bays: Bays) -> tuple[Floats, Floats, list[int]]:
+    """R and Qᵀy for the branches' columns, last decided first, with all that is free anyway projected out."""
+    spaces, sensitivity = comparison.screen.spaces, comparison.view.sensitivity
+    directions = spaces.directions[spaces.start[site] : spaces.start[site + 1]]
+    size, position = len(directions), {direction: k for k, direction in enumerate(directions.tolist())}
+    squares = slice(spaces.square_start[site], spaces.square_start[site + 1])
+    basis = spaces.bases[squares].reshape(size, size)
+    whitened, target = (
+        basis @ spaces.grams[squares].reshape(size, size),
+        basis @ comparison.sighting.correlations[directions],
+    )
+
+    half = len(sensitivity.circuit.wiring.ends) // 2
+    far_ends = np.array([(bay[0] + half) % (2 * half) for bay in bays.terminals[: bays.branches]])
+    rows = sensitivity.rows_at(np.repeat(far_ends, 2), np.tile([P, Q], len(far_ends)))
+    at = np.array([position[2 * bus] for bus in rows.own[::2].tolist()])[:, None] + np.arange(2)
+    columns = np.einsum("rbi,bij->brj", whitened[:, at], rows.slopes[:, 2:].reshape(-1, 2, 2))
+    free = whitened[:, (directions >> 1 == rows.far[0]) | (directions >= 2 * sensitivity.buses)]
+    order = [
+        int(branch) for branch in np.argsort(-np.linalg.norm(columns, axis=(1, 2)), kind="stable") if branch
+    ]
+    stacked = np.column_stack([free, *columns[order[::-1]], target])
+    triangle = np.asarray(np.linalg.qr(np.vstack([stacked, np.zeros((stacked.shape[1],) * 2)]), mode="r"))[
+        free.shape[1] : -1
+    ]
+    return triangle[:, free.shape[1] : -1], triangle[:, -1], order

@@ -1,0 +1,270 @@
+"""The posterior over events, with no more exact work than can change it.
+
+Every event starts with the screen's estimate and lower bound on its misfit. Those whose probability could
+differ materially between the two are solved exactly, and scored with their own covariance if they still matter.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsleuth.identify.catalog import Catalog
+from gridsleuth.identify.comparison import Comparison, Score
+from gridsleuth.identify.partitions import BEAM, promising_partitions
+from gridsleuth.identify.screen import Bounds, Screen
+from gridsleuth.identify.view import Solved
+from gridsleuth.model.arrays import Floats, Ints, expand_ranges
+from gridsleuth.model.events import Event
+from gridsleuth.model.moves import Moves
+
+SCREENED, SOLVED, SCORED = range(3)
+MATERIAL = 2e-4  # a doubt about one event's probability that is worth an exact solution
+SHOWN = 0.02  # an event this likely is solved however small its error
+WIDER = 4.0  # times the allowances, when the best event does not fit
+# The most exact work for one answer, in events times buses; a small network is never cut short.
+SOLVE_BUDGET, SCORE_BUDGET = 2e6, 6e4
+
+
+class Block(NamedTuple):
+    """Entries of the pool that came from one source."""
+
+    rows: Ints
+    moves: Callable[[int], Moves]
+    event: Callable[[int], Event]
+    bounds: Callable[[], list[Bounds]]
+    split_bus: Ints  # -1 for other kinds
+
+
+class Result(NamedTuple):
+    """One entry's exact outcome in one view."""
+
+    solved: Solved
+    fingerprint: Floats
+    score: Score | None = None
+
+
+class Search:
+    def __init__(self, comparisons: Sequence[Comparison], exhaustive: bool = False) -> None:
+        self.comparisons, self.exhaustive = comparisons, exhaustive
+        self.catalog, self.widening = comparisons[0].view.catalog, 1.0
+        self.blocks: list[Block] = []
+        self.block_start = [0]
+        self.log_prior, self.stage = np.empty(0), np.empty(0, np.int64)
+        self.estimate, self.lower, self.likelihood = np.empty((3, len(comparisons), 0))
+        self.results: dict[int, list[Result]] = {}
+        self.partly_searched: dict[int, tuple[int, float]] = {}  # by bus: partitions tried, and in all
+        self.solves = self.scores = self.leader = 0
+        self.cut_short = False
+        self._weights = np.array([one.observation.weight for one in comparisons])
+        self._powers = self._weights * [one.power for one in comparisons]
+        self._freedom = np.array([[one.freedom] for one in comparisons])
+        self._closed = np.ones(len(self.catalog.split_bus), bool)
+        self._add_sites(self.catalog, [one.screen for one in comparisons], np.arange(self.catalog.singles))
+        self.evaluate(np.zeros(1, np.int64))
+        self._bound_sites()
+        self.refine()
+
+    def _bound_sites(self) -> None:
+        self._site_lower = np.array(
+            [
+                one.screen.site_bounds(one.sighting, one.view.allowance.times(self.widening))
+                for one in self.comparisons
+            ]
+        )
+
+    def _add_sites(self, catalog: Catalog, screens: Sequence[Screen], sites: Ints) -> None:
+        site, rows = expand_ranges(catalog.site_start[sites], catalog.site_start[sites + 1])
+
+        def bounds() -> list[Bounds]:
+            pairs = zip(screens, self.comparisons, strict=True)
+            return [
+                screen.bounds(one.sighting, sites, one.view.allowance.times(self.widening))
+                for screen, one in pairs
+            ]
+
+        split_bus = np.append(catalog.split_bus, -1)[np.maximum(sites - catalog.singles, -1)][site]
+        self.add(Block(rows, catalog.moves.moves, catalog.event, bounds, split_bus), catalog.log_prior[rows])
+
+    def add(self, block: Block, log_prior: Floats) -> Ints:
+        first, bounds = len(self.log_prior), block.bounds()
+        self.blocks.append(block)
+        self.block_start.append(first + len(log_prior))
+        self.log_prior = np.concatenate([self.log_prior, log_prior])
+        self.stage = np.concatenate([self.stage, np.zeros(len(log_prior), np.int64)])
+        self.estimate = np.hstack([self.estimate, [one.estimate for one in bounds]])
+        self.lower = np.hstack([self.lower, [one.lower for one in bounds]])
+        self.likelihood = np.hstack([self.likelihood, np.zeros((len(bounds), len(log_prior)))])
+        return np.arange(first, len(self.log_prior))
+
+    def _locate(self, entry: int) -> tuple[Block, int]:
+        position = next(k for k, end in enumerate(self.block_start[1:]) if entry < end)
+        block = self.blocks[position]
+        return block, int(block.rows[entry - self.block_start[position]])
+
+    def moves(self, entry: int) -> Moves:
+        block, row = self._locate(entry)
+        return block.moves(row)
+
+    def event(self, entry: int) -> Event:
+        block, row = self._locate(entry)
+        return block.event(row)
+
+    def solve(self, entries: Ints) -> None:
+        entries = entries[self.stage[entries] == SCREENED]
+        if not len(entries):
+            return
+        events = [self.moves(entry) for entry in entries.tolist()]
+        by_view = [one.view.solve(events) for one in self.comparisons]
+        exists = np.array([None not in outcomes for outcomes in zip(*by_view, strict=True)])
+        self.solves += len(events)
+        self.stage[entries] = np.where(exists, SOLVED, SCORED)
+        self.likelihood[:, entries[~exists]] = -np.inf
+        entries = entries[exists]
+        self.results |= {entry: [] for entry in entries.tolist()}
+        for view, (comparison, outcomes) in enumerate(zip(self.comparisons, by_view, strict=True)):
+            solved = [outcome for outcome, kept in zip(outcomes, exists, strict=True) if kept and outcome]
+            fingerprints = comparison.fingerprints(solved)
+            self.estimate[view, entries] = self.lower[view, entries] = comparison.screened_misfits(
+                fingerprints
+            )
+            for entry, outcome, fingerprint in zip(entries.tolist(), solved, fingerprints, strict=True):
+                self.results[entry].append(Result(outcome, fingerprint))
+
+    def evaluate(self, entries: Ints) -> None:
+        """Solve and score."""
+        self.solve(entries)
+        listed = entries[self.stage[entries] == SOLVED].tolist()
+        if not listed:
+            return
+        events = [self.moves(entry) for entry in listed]
+        self.stage[listed], self.scores = SCORED, self.scores + len(listed)
+        for view, comparison in enumerate(self.comparisons):
+            results = [self.results[entry][view] for entry in listed]
+            scores = comparison.score(
+                events, [r.solved for r in results], np.array([r.fingerprint for r in results])
+            )
+            self.likelihood[view, listed] = [score.log_likelihood for score in scores]
+            for entry, result, score in zip(listed, results, scores, strict=True):
+                self.results[entry][view] = result._replace(score=score)
+        rivals = np.array([self.leader, *listed])
+        before, self.leader = (
+            self.leader,
+            int(rivals[np.argmax(self.log_prior[rivals] + self._weights @ self.likelihood[:, rivals])]),
+        )
+        for entry in {before, *listed} - {self.leader}:  # a covariance is as large as the network
+            self.results[entry] = [result._replace(score=None) for result in self.results[entry]]
+
+    def scores_of(self, entry: int) -> list[Score]:
+        return [
+            result.score or one.score([self.moves(entry)], [result.solved], result.fingerprint[None])[0]
+            for one, result in zip(self.comparisons, self.results[entry], strict=True)
+        ]
+
+    def _from_leader(self, misfits: Floats, lenient: bool) -> Floats:
+        """Log-likelihoods of screened misfits, relative to the leader, whose own is known.
+
+        Where the leader's own covariance forgives much of its misfit, another's may forgive more.
+        """
+        reference = self.estimate[:, self.leader, None]
+        if lenient:
+            own = np.array([[score.misfit] for score in self.scores_of(self.leader)])
+            reference = reference + 3 * np.maximum(reference - own, 0.0)
+        ratios = np.log((self._freedom + misfits) / (self._freedom + reference))
+        return np.asarray(self._weights @ self.likelihood[:, self.leader] - self._powers @ ratios)
+
+    def log_joint(self) -> Floats:
+        """log prior + log likelihood of every entry in the pool."""
+        joint, scored = self._from_leader(self.estimate, lenient=False), self.stage == SCORED
+        joint[scored] = self._weights @ self.likelihood[:, scored]
+        return np.asarray(joint + self.log_prior)
+
+    def refine(self) -> None:
+        batch, exact = 2, self.comparisons[0].view.exact
+        buses = self.comparisons[0].view.sensitivity.buses
+        solves, scores = (
+            self.solves + max(SOLVE_BUDGET / buses, 60),
+            self.scores + max(SCORE_BUDGET / buses, 12),
+        )
+        while True:
+            joint = self.log_joint()
+            best_known = self.log_prior[self.leader] + self._weights @ self.likelihood[:, self.leader]
+            total = log_sum(joint) if best_known > -np.inf else -np.inf
+            hope = np.where(
+                self.stage == SCORED, -np.inf, self._from_leader(self.lower, lenient=True) + self.log_prior
+            )
+            floor = -np.inf if self.exhaustive else min(total, best_known + 8) + np.log(MATERIAL)
+            entries = np.flatnonzero(hope > floor)
+            if not self.exhaustive and total > -np.inf:
+                chance = np.exp(joint[entries] - total)
+                doubt = np.exp(np.minimum(hope[entries] - total, 50)) - chance
+                entries = entries[(doubt > MATERIAL) | (chance > SHOWN) | (joint[entries] > best_known)]
+            rank = np.where(joint[entries] > -np.inf, 0.5 * (joint + hope)[entries], hope[entries] - 10)
+            self.cut_short = len(entries) > 0 and (
+                self.solves > solves or (self.scores > scores and not exact)
+            )
+            if self.cut_short and not self.exhaustive:
+                entries = entries[:0]
+            # The first exact answers come before any bus is opened, so that there is a bar to clear.
+            if (self.scores > 1 or not len(entries)) and self._open_sites(
+                floor, batch, rank.max(initial=-np.inf)
+            ):
+                batch *= 2
+                continue
+            if not len(entries):
+                break
+            chosen = entries[np.argsort(-rank, kind="stable")[:batch]]
+            if exact or self.scores <= 1 or self.exhaustive:
+                self.evaluate(chosen)
+            else:
+                waiting = chosen[self.stage[chosen] == SOLVED]
+                self.solve(chosen)
+                self.evaluate(waiting[: int(max(scores - self.scores, 0)) + 1])
+            batch = min(2 * batch, 1024 if self.exhaustive else 32)
+        self.cut_short &= not self.exhaustive
+
+    def _open_sites(self, floor: float, batch: int, rival: float) -> bool:
+        """Bring in the splits of the most hopeful buses that could matter."""
+        if not self._closed.any():
+            return False
+        catalog = self.catalog
+        hope = self._from_leader(self._site_lower, lenient=True) + catalog.log_bus_prior
+        unlisted = catalog.unlisted_sites - catalog.singles
+        hope[unlisted] = self._unlisted_hope(hope[unlisted])
+        wanted = np.flatnonzero(self._closed & (hope > floor) & (hope >= rival))
+        wanted = wanted[np.argsort(-hope[wanted], kind="stable")[: 16 * batch]]
+        deep = np.isin(wanted, unlisted)
+        room = 0 if len(self.partly_searched) >= 8 and not self.exhaustive else 1 + batch // 8
+        if not room:
+            self._closed[wanted[deep]] = False
+        self._closed[wanted[~deep]] = self._closed[wanted[deep][:room]] = False
+        if (~deep).any():
+            self._add_sites(
+                catalog, [one.screen for one in self.comparisons], catalog.singles + np.sort(wanted[~deep])
+            )
+        for position in wanted[deep][:room].tolist():
+            found, screens, count = promising_partitions(self.comparisons, catalog.singles + position)
+            self.partly_searched[int(catalog.split_bus[position])] = found.moves.size, count
+            self._add_sites(found, screens, np.zeros(1, np.int64))
+        return len(wanted) > 0
+
+    def _unlisted_hope(self, hope: Floats) -> Floats:
+        """A wide subspace soaks up noise that none of its partitions can, and only a beam of them is tried."""
+        sites, catalog = self.catalog.unlisted_sites, self.catalog
+        bays = np.diff(catalog.site_moves.start)[sites] - 1
+        width = np.diff(self.comparisons[0].screen.spaces.start)[sites]
+        return np.asarray(hope - 0.5 * width + np.minimum(np.log(BEAM) - (bays - 1) * np.log(2), 0.0))
+
+    def widen(self) -> None:
+        """Search again with larger allowances: the truth may be further from linear than is usual."""
+        self.widening *= WIDER
+        for block, first in zip(self.blocks, self.block_start, strict=False):
+            unsolved = np.flatnonzero(self.stage[first : first + len(block.rows)] == SCREENED)
+            self.lower[:, first + unsolved] = [bounds.lower[unsolved] for bounds in block.bounds()]
+        self._bound_sites()
+        self.refine()
+
+
+def log_sum(values: Floats) -> float:
+    top = float(values.max(initial=-np.inf))
+    return top + float(np.log(np.exp(values - top).sum())) if top > -np.inf else top

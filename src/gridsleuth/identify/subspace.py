@@ -1,0 +1,151 @@
+"""Each site's subspace: P and Q at the buses that its events touch, and the channels that they rewire."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsleuth.identify.covariance import Gram
+from gridsleuth.model.arrays import Floats, Ints
+from gridsleuth.model.moves import MoveTable
+from gridsleuth.physics.circuit import Wiring, partner
+from gridsleuth.physics.sensitivity import Rows
+from gridsleuth.sparse.blocks import QUADS
+from gridsleuth.sparse.compiler import helper, kernel
+from gridsleuth.sparse.dense import orthonormal_basis
+from gridsleuth.sparse.inverse import inverse_among
+from gridsleuth.sparse.pattern import Pattern
+
+
+class Meters(NamedTuple):
+    """The valid channels at each terminal: rows[start[t]:start[t + 1]]."""
+
+    start: Ints
+    rows: Ints
+
+
+class Subspaces(NamedTuple):
+    start: Ints  # site k has directions[start[k]:start[k + 1]]
+    buses: Ints  # how many of them, in pairs, are buses'; they come first
+    directions: Ints  # 2·bus for P, 2·bus + 1 for Q, and 2·n + row for a channel
+    square_start: Ints
+    grams: Floats  # a square per site
+    bases: Floats  # orthonormal combinations of the directions, padded with rows of zeros
+
+
+def build_subspaces(wiring: Wiring, sites: MoveTable, meters: Meters, rows: Rows, gram: Gram) -> Subspaces:
+    start, buses, directions = _list_directions(wiring, sites, meters)
+    square_start = np.concatenate([[0], np.cumsum(np.diff(start) ** 2)])
+    spaces = Subspaces(
+        start, buses, directions, square_start, np.empty(square_start[-1]), np.zeros(square_start[-1])
+    )
+    _fill_grams(wiring.pattern, rows, gram, spaces)
+    return spaces
+
+
+@helper
+def _append_new(listed: Ints, first: int, used: int, direction: int) -> int:
+    for k in range(first, used):
+        if listed[k] == direction:
+            return used
+    listed[used] = direction
+    return used + 1
+
+
+@kernel
+def _list_directions(wiring: Wiring, sites: MoveTable, meters: Meters) -> tuple[Ints, Ints, Ints]:
+    count, nodes = len(sites.start) - 1, len(wiring.pattern.order)
+    room = 0
+    for terminal in sites.terminal:
+        other = partner(wiring.ends, terminal) if terminal < len(wiring.ends) else terminal
+        room += (
+            6
+            + meters.start[terminal + 1]
+            - meters.start[terminal]
+            + meters.start[other + 1]
+            - meters.start[other]
+        )
+    start, buses, listed = np.zeros(count + 1, np.int64), np.zeros(count, np.int64), np.empty(room, np.int64)
+    used = 0
+    for site in range(count):
+        for channels in range(2):
+            for k in range(sites.start[site], sites.start[site + 1]):
+                terminal = sites.terminal[k]
+                other = partner(wiring.ends, terminal) if terminal < len(wiring.ends) else terminal
+                for bus in (wiring.home[terminal], wiring.home[other], sites.destination[k]):
+                    for part in range(2 if bus >= 0 and not channels else 0):
+                        used = _append_new(listed, start[site], used, 2 * bus + part)
+                for end in (terminal, other):
+                    for entry in range(meters.start[end], meters.start[end + channels]):
+                        used = _append_new(listed, start[site], used, 2 * nodes + meters.rows[entry])
+            if not channels:
+                buses[site] = (used - start[site]) >> 1
+        start[site + 1] = used
+    return start, buses, listed[:used]
+
+
+@helper
+def local_index(nodes: Ints, bus: int) -> int:
+    """A bus's position among a site's; one past the end for a new section."""
+    for k in range(len(nodes)):
+        if nodes[k] == bus:
+            return k
+    return len(nodes)
+
+
+@kernel
+def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces) -> None:
+    """With K⁻¹ = [[P, Q], [Qᵀ, −M]]: GᵀΣ⁻¹G = M, GᵀΣ⁻¹ = QᵀHᵀR⁻¹ and Σ⁻¹ = R⁻¹ − R⁻¹·H·P·Hᵀ·R⁻¹."""
+    channel_base, width = 2 * len(pattern.order), len(gram.core)
+    for site in range(len(spaces.buses)):
+        directions = spaces.directions[spaces.start[site] : spaces.start[site + 1]]
+        size, nodes = len(directions), np.empty(spaces.buses[site], np.int64)
+        for k in range(len(nodes)):
+            nodes[k] = directions[2 * k] >> 1
+        block = inverse_among(QUADS, pattern, gram.inverse, nodes)
+        # Each direction is a combination of at most four of the block's columns.
+        where, factor = np.zeros((size, 4), np.int64), np.zeros((size, 4))
+        for i in range(size):
+            if i < 2 * len(nodes):
+                where[i, 0], factor[i, 0] = 4 * (i >> 1) + 2 + (i & 1), -1.0
+                continue
+            row = directions[i] - channel_base
+            for k in range(4):
+                where[i, k] = 4 * local_index(nodes, rows.far[row] if k >> 1 else rows.own[row]) + (k & 1)
+                factor[i, k] = gram.weights[row] * rows.slopes[row, k]
+        work, basis, bent = np.empty((size, size)), np.empty((size, size)), np.empty(width)
+        for i in range(size):
+            for a in range(width):
+                bent[a] = 0.0
+                for b in range(width):
+                    bent[a] += gram.core[a, b] * gram.border[directions[i], b]
+            for j in range(i + 1):
+                total = gram.weights[directions[i] - channel_base] if i == j and i >= 2 * len(nodes) else 0.0
+                for a in range(1 if i < 2 * len(nodes) else 4):
+                    for b in range(1 if j < 2 * len(nodes) else 4):
+                        total -= factor[i, a] * block[where[i, a], where[j, b]] * factor[j, b]
+                for a in range(width):
+                    total += bent[a] * gram.border[directions[j], a]
+                work[i, j] = work[j, i] = total
+        at = spaces.square_start[site]
+        for k in range(size * size):
+            spaces.grams[at + k] = work[k // size, k % size]
+        for k in range(size * orthonormal_basis(work, size, basis)):
+            spaces.bases[at + k] = basis[k // size, k % size]
+
+
+@kernel
+def gains(spaces: Subspaces, correlations: Floats) -> Floats:
+    """How much of an observation's squared length lies in each site's subspace."""
+    out, u = np.zeros(len(spaces.buses)), np.uint64
+    for site in range(len(out)):
+        first, size, at = (
+            spaces.start[site],
+            spaces.start[site + 1] - spaces.start[site],
+            spaces.square_start[site],
+        )
+        for i in range(size):
+            along = 0.0
+            for j in range(size):
+                along += spaces.bases[u(at + i * size + j)] * correlations[u(spaces.directions[u(first + j)])]
+            out[site] += along * along
+    return out

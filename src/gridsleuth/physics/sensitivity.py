@@ -1,0 +1,171 @@
+"""G, the first-order response of the channels to injections, kept as sparse factors and never formed.
+
+G = H·J⁻¹ + g·ωᵀ per island: H is the channels' Jacobian, ωᵀc the imbalance λ that injections c cause, and g
+the channels' response to λ. A current's two rows lie along and across its phasor, so both are in pu.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
+from gridsleuth.physics.admittance import DEAD
+from gridsleuth.physics.balance import jacobian
+from gridsleuth.physics.circuit import Circuit, Flow, far_place, terminal_terms
+from gridsleuth.physics.probes import IA, IM, VA, VM, F, P, Probes, Q, readings_of
+from gridsleuth.sparse.blocks import PAIRS, factorise, solve, transposed
+from gridsleuth.sparse.compiler import helper, kernel
+from gridsleuth.sparse.inverse import Inverse, selected_inverse
+from gridsleuth.sparse.pattern import slots_of
+
+
+class Rows(NamedTuple):
+    """H, a row per channel."""
+
+    own: Ints
+    far: Ints  # equal to `own` where only one bus counts
+    slopes: Floats  # by θ and v of the own bus, then of the far one
+    slots: Ints  # of the blocks (own, far) and (far, own)
+    quantity: Ints
+    projection: Complexes  # the row is Re(projection·S) of its terminal's power, at a fixed voltage
+    spin: Floats  # its change when all angles turn by one radian
+    size: Floats  # of the phasor or the power that it is a part of
+
+
+class Sensitivity:
+    def __init__(self, circuit: Circuit, flow: Flow, probes: Probes) -> None:
+        self.circuit, self.flow, self.probes = circuit, flow, probes
+        self.pattern = circuit.wiring.pattern
+        self.buses = len(self.pattern.order)
+        self.jacobian = jacobian(circuit, flow, np.zeros(len(flow.island), bool))
+        self.factors = self.jacobian.copy()
+        self.log_determinant = factorise(PAIRS, self.pattern, self.factors)
+        self._transposed = transposed(PAIRS, self.pattern, self.factors)
+        self.base = readings_of(circuit, flow, probes)
+        self.rows = self.rows_at(probes.terminal, probes.quantity)
+        self.island = flow.island[self.rows.own]
+        self.metered_islands = np.unique(self.island[self.island != DEAD])
+        self._share_imbalance()
+
+    def rows_at(self, terminal: Ints, quantity: Ints) -> Rows:
+        flow = self.flow
+        own = self.circuit.wiring.home[terminal]
+        terms, far = np.zeros((len(own), 4), complex), own.copy()
+        _terms_at(self.circuit, flow, terminal, terms, far)
+        power, by_angle, by_v, by_far_v = terms.T
+        live = flow.island[own] != DEAD
+        v = np.where(live, flow.x[2 * own + 1], 1.0)
+        is_current, sign = (
+            (quantity == IM) | (quantity == IA),
+            np.where(terminal < len(self.circuit.wiring.ends), 1, -1),
+        )
+        along = np.where(power != 0, np.exp(-1j * np.angle(power)), sign) / v
+        projection = np.select(
+            [quantity == IM, quantity == IA, quantity == P, quantity == Q],
+            [along, 1j * along, sign, -1j * sign],
+        )
+        size = np.abs(power) / np.where(is_current, v, 1.0)
+        spin = np.where(quantity == IA, size, (quantity == VA) & live)
+        by_v = by_v - is_current * power / v
+        slopes = (
+            projection[:, None] * np.column_stack([by_angle, by_v, -by_angle * (far != own), by_far_v])
+        ).real.copy()
+        slopes[:, 0] += spin
+        slopes[:, 1] += (quantity == VM) & live
+        slots = np.column_stack([slots_of(self.pattern, own, far), slots_of(self.pattern, far, own)])
+        return Rows(own, far, slopes, slots, quantity, projection, spin, size)
+
+    def _share_imbalance(self) -> None:
+        """With a = J⁻¹·shares, keeping the reference angle still gives λ = −(J⁻¹c)_ref / a_ref."""
+        flow, first = self.flow, len(self.circuit.wiring.ends)
+        bus = flow.place[first : first + len(flow.share)]
+        sharing = (bus >= 0) & (flow.share != 0) & (flow.island[bus] != DEAD)
+        self.pickup, self.omega = np.zeros(2 * self.buses), np.zeros(2 * self.buses)
+        np.add.at(self.pickup, 2 * bus[sharing], flow.share[sharing])
+        solve(PAIRS, self.pattern, self.factors, self.pickup)
+        references = 2 * flow.reference[flow.reference >= 0]
+        self.omega[references] = -1 / self.pickup[references]
+        solve(PAIRS, self.pattern, self._transposed, self.omega)
+        device = self.probes.terminal - first
+        own_share = np.where(
+            (device >= 0) & (device < len(bus)), (flow.share * sharing).take(device, mode="clip"), 0.0
+        )
+        by_imbalance = self._measure(self.pickup) - self.rows.projection.real * own_share
+        islands = self.metered_islands[flow.reference[self.metered_islands] >= 0, None]
+        self.g = by_imbalance * (self.island == islands)  # a row per metered island
+        self.omegas = self.omega * (np.repeat(flow.island[: self.buses], 2) == islands)
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        return Inverse(self.factors, selected_inverse(PAIRS, self.pattern, self.factors))
+
+    @cached_property
+    def usable(self) -> Bools:
+        """Frequency is no function of the state, and a dark bus has no angle."""
+        return np.asarray(
+            (self.probes.quantity != F) & ((self.probes.quantity != VA) | (self.island != DEAD))
+        )
+
+    def _measure(self, state_change: Floats) -> Floats:
+        out = np.empty(len(self.base))
+        _times(self.rows, state_change, out)
+        return out
+
+    def grounded_response(self, injections: Floats) -> Floats:
+        """H·J⁻¹·c, with the reference springs taking the imbalance."""
+        change = injections.copy()
+        solve(PAIRS, self.pattern, self.factors, change)
+        return self._measure(change)
+
+    def response(self, injections: Floats) -> Floats:
+        """G·c, for P and Q injected at each bus in turn."""
+        return np.asarray(self.grounded_response(injections) + (self.omegas @ injections) @ self.g)
+
+    def grounded_correlation(self, weights: Floats) -> Floats:
+        out = np.zeros(2 * self.buses)
+        _times_transposed(self.rows, weights, out)
+        solve(PAIRS, self.pattern, self._transposed, out)
+        return out
+
+    def correlation(self, weights: Floats) -> Floats:
+        """Gᵀ·u."""
+        return np.asarray(self.grounded_correlation(weights) + (self.g @ weights) @ self.omegas)
+
+
+@kernel
+def _terms_at(circuit: Circuit, flow: Flow, terminals: Ints, terms: Complexes, far: Ints) -> None:
+    for k in range(len(terminals)):
+        terminal, bus = terminals[k], flow.place[terminals[k]]
+        if terminal < len(circuit.wiring.attached) and bus >= 0 and flow.island[bus] != DEAD:
+            other = far_place(circuit, flow, terminal)
+            terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3] = terminal_terms(
+                circuit, flow, terminal, bus, other
+            )
+            far[k] = other if other >= 0 else bus
+
+
+@helper
+def row_times(rows: Rows, k: int, x: Floats, stride: int) -> float:
+    own, far = stride * rows.own[k], stride * rows.far[k]
+    at_own = rows.slopes[k, 0] * x[own] + rows.slopes[k, 1] * x[own + 1]
+    return float(at_own + rows.slopes[k, 2] * x[far] + rows.slopes[k, 3] * x[far + 1])
+
+
+@helper
+def add_row(rows: Rows, k: int, weight: float, x: Floats, stride: int) -> None:
+    for part in range(2):
+        x[stride * rows.own[k] + part] += weight * rows.slopes[k, part]
+        x[stride * rows.far[k] + part] += weight * rows.slopes[k, 2 + part]
+
+
+@kernel
+def _times(rows: Rows, x: Floats, out: Floats) -> None:
+    for k in range(len(out)):
+        out[k] = row_times(rows, k, x, 2)
+
+
+@kernel
+def _times_transposed(rows: Rows, weights: Floats, out: Floats) -> None:
+    for k in range(len(weights)):
+        add_row(rows, k, weights[k], out, 2)
