@@ -106,6 +106,7 @@ class Recording:
     def on(self, network: Network) -> "Recording":
         """Only the columns that are channels of this network, in the interface's names and units."""
         placed: dict[int, tuple[Column, float]] = {}
+        guessed: dict[tuple[str, bool], list[str]] = {}
         unplaced, absent, notes = [], [], []
         for position, column in enumerate(self.columns):
             if (channel := column.channel) is None:
@@ -118,11 +119,11 @@ class Recording:
                     raise error.within(self.source) from None
                 absent.append(column.name)
                 continue
-            unit, factor = self._conversion(column, channel, network)
+            unit, factor = self.conversion(column, channel, network)
             if unit != column.unit and (unit or column.quantity == "im"):
-                notes.append(f"{channel} was taken to be in {spell_unit(column.quantity, unit)}")
-                if not column.unit:
-                    warn(f"{self.source}: {notes[-1]}, as it is too large for pu")
+                guessed.setdefault((spell_unit(column.quantity, unit), not column.unit), []).append(
+                    str(channel)
+                )
             converted = replace(Column.of(channel), level=column.level * factor, parts=column.parts)
             placed[position] = converted, factor
         if not placed:
@@ -132,6 +133,10 @@ class Recording:
                 MAP_REMEDY,
                 self.source,
             )
+        for (unit, is_surprise), names in guessed.items():
+            notes.append(f"taken to be in {unit}, going by the size of the readings: {some_of(names)}")
+            if is_surprise:
+                warn(f"{self.source}: {notes[-1]}")
         for names, why in (
             (unplaced, "that name no channel"),
             (absent, "of elements that the network lacks"),
@@ -148,7 +153,8 @@ class Recording:
         columns = tuple(self.columns[position] for position in positions)
         return replace(self, columns=columns, blocks=self._scaled(list(positions), np.ones(len(columns))))
 
-    def _conversion(self, column: Column, channel: Channel, network: Network) -> tuple[str, float]:
+    def conversion(self, column: Column, channel: Channel, network: Network) -> tuple[str, float]:
+        """The unit that a column is in, and the factor that turns it into the interface's."""
         base_kv = float(network.buses.base_kv[network.bus_index(channel.bus)])
         unit = column.unit
         if column.quantity == "im" and unit == UNKNOWN:

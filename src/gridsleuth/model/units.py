@@ -13,7 +13,7 @@ _LINE_KV = {"kV-LL": 1.0, "kV-LN": ROOT_3, "V-LL": 1e-3, "V-LN": 1e-3 * ROOT_3}
 _KILOAMPS = {"A": 1e-3, "kA": 1.0}
 _MEGAWATTS = {"W": 1e-6, "kW": 1e-3, "var": 1e-6, "kvar": 1e-3}
 _USUAL_PU = (0.76, 1.31)  # a factor of root three wide, so that at most one unit fits
-_HIGHEST_PU = {"vm": 2.0, "im": 1000.0}
+_HIGHEST = {"vm": 2.0, "im": 1000.0, "p": 1e5, "q": 1e5}  # in the interface's units
 
 _SPELLINGS = {
     "vm": {"pu": "", "perunit": ""}
@@ -70,7 +70,7 @@ def voltage_unit(unit: str, level: float, base_kv: float) -> str | None:
 
 def settle_unit(quantity: str, unit: str, level: float, base_kv: float) -> str:
     """A unit that leaves nothing open. `level` is a typical reading, or NaN."""
-    too_high = level > _HIGHEST_PU.get(quantity, math.inf)
+    too_high = abs(level) > _HIGHEST.get(quantity, math.inf)
     if quantity == "vm" and (unit in (UNKNOWN, "V", "kV") or (not unit and too_high)):
         if (found := voltage_unit(unit or UNKNOWN, level, base_kv)) is not None:
             return found
@@ -85,9 +85,10 @@ def settle_unit(quantity: str, unit: str, level: float, base_kv: float) -> str:
                 f"Check the bus, or give the unit in a channel map: {CHOICES['vm']}.",
             )
         return "kV-LL"
-    if quantity == "im" and unit in ("", UNKNOWN) and too_high:
+    if unit in ("", UNKNOWN) and too_high:
         raise InputError(
-            f"a current of about {level:.6g} cannot be per unit", "Give its unit, A, in a channel map."
+            f"readings of about {level:.6g} cannot be in {spell_unit(quantity, '')}",
+            f"Give their unit in a channel map: {CHOICES[quantity]}.",
         )
     return "" if unit == UNKNOWN else unit
 

@@ -163,3 +163,14 @@ def _as_named(recording: Recording) -> Recording:
             cause = f"{column.header} is not in the interface's unit"
             raise InputError(cause, "Pass the network, whose bases convert it.", recording.source)
     return recording.select(kept)
+
+
+def kind_of_table(source: Source, **options: Any) -> str:
+    """Either `snapshots` or `sequences`, or nothing for what may be a recording."""
+    table = open_table(source, Options(**options))
+    if (state := table.find("state")) is not None:
+        labels = {label.lower() for label in cells.texts(table.head.arrays[state][:20])}
+        if labels & {"before", "after"}:
+            return "snapshots"
+    is_timed = any(is_time_name(column.name) for column in table.fields)
+    return "sequences" if table.find("step") is not None and not is_timed else ""

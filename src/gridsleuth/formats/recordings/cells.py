@@ -27,6 +27,7 @@ MISSING = frozenset(
         "bad input, no data, no sample, i/o timeout, comm fail, pt created, scan off, shutdown, calc failed",
     )
 )
+_USUAL_MISSING = r"(?i)^(null|na|n/a|#n/a|#value!|\.)$"
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _DATA_ERROR = float(0x8000)
 _STATUSES = dict.fromkeys(("good", "ok", "normal", "valid"), 0.0) | dict.fromkeys(
@@ -158,6 +159,8 @@ def quick_floats(array: Arrow, style: NumberStyle) -> Floats | None:
         array = pc.replace_substring(pc.replace_substring(array, ".", "x"), ",", ".")
     with suppress(pa.ArrowInvalid):
         return _matrix([array.cast(pa.float64())])[:, 0]
+    with suppress(pa.ArrowInvalid):
+        return _matrix([pc.replace_substring_regex(array, _USUAL_MISSING, "nan").cast(pa.float64())])[:, 0]
     return None
 
 

@@ -31,7 +31,6 @@ SPACE = " "
 _NAMES = {"\t": "tab-separated text", ";": "CSV", ",": "CSV", "|": "CSV", SPACE: "whitespace-separated text"}
 _HEAD_CHARACTERS = 1 << 20
 _BLOCK_CHARACTERS = 1 << 22
-_NULLS = ["", "NaN", "nan", "null", "NULL", "NA", "N/A", "n/a", "#N/A", "#VALUE!", "."]
 _IGNORED_LINE = re.compile(r"""[\s\x1a\x00]*$|```|"?sep=."?[\s,;]*$""")
 _WORD = re.compile(
     r"""'([^']*)'(?!\S)|"([^"]*)"(?!\S)"""
@@ -151,7 +150,7 @@ class TextRows:
                 arrow_csv.ConvertOptions(
                     column_types=dict.fromkeys(wanted, pa.string()),
                     include_columns=wanted,
-                    null_values=_NULLS,
+                    null_values=[""],
                     strings_can_be_null=True,
                 ),
             )

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from gridsleuth.formats.recordings.table import Field
 from gridsleuth.model.channels import Channel
-from gridsleuth.model.units import UNKNOWN, parse_unit
+from gridsleuth.model.errors import InputError
+from gridsleuth.model.units import CHOICES, UNKNOWN, parse_unit
 
 # A phasor's parts: magnitude, angle, real, imaginary.
 PHASOR_PARTS = tuple(kind + part for kind in "vi" for part in "mari")
@@ -102,6 +103,7 @@ _PSSE_BUS = re.compile(r"(VOLT|ANGL) +([0-9]{1,9}) +\[.*\]", re.IGNORECASE)
 _PSSE_FLOW = re.compile(r"(POWR|VARS) +([0-9]{1,9}) +TO +([0-9]{1,9}) +CKT +'?([A-Z0-9]+) *'?", re.IGNORECASE)
 _PSSE_OTHER = re.compile(r"[A-Z]{3,4} +[0-9]+ ?\[.*\] ?\w{0,2}", re.IGNORECASE)
 _OPENPDC = re.compile(r"(.+?)(?:-P([MA])([0-9]+)|-(DF|FQ|SF))?:[A-Z]{0,3}?(VH?|IH?|D?F|S)", re.IGNORECASE)
+ELECTRICAL_UNIT = re.compile(r"[mµukMG]?(?:V|A|W|Hz|rad|var)|%")
 _POINT_ID = re.compile(r"\[[^\]]{1,40}\]\s*(?=\S)")
 
 
@@ -115,7 +117,10 @@ def words_of(text: str) -> list[str]:
 def interpret(fields: Sequence[Field], source: str) -> list[Signal]:
     """The columns of one file. Some headers make sense only beside the others, or with the file's name."""
     siblings = {tuple(words_of(column.name)) for column in fields}
-    signals = [_signal(column, siblings) for column in fields]
+    try:
+        signals = [_signal(column, siblings) for column in fields]
+    except InputError as error:
+        raise error.within(source) from None
     currents = {signal.stem for signal in signals if signal.quantity == "im"}
     voltages = {signal.stem for signal in signals if signal.quantity == "vm"}
     for k, signal in enumerate(signals):
@@ -190,6 +195,11 @@ def _signal(column: Field, siblings: set[tuple[str, ...]]) -> Signal:
         name, unit_text = name[: match.start()], match[1]
     if channel := Channel.parse(re.sub(r"[\s-]+", "_", name.strip())):
         unit = parse_unit(channel.quantity, unit_text)
+        if unit is None and ELECTRICAL_UNIT.fullmatch(unit_text):
+            remedy = f"Convert it to {CHOICES[channel.quantity]}."
+            raise InputError(
+                f"{unit_text} is not read as a unit of {channel.quantity}", remedy, place=f"column {header}"
+            )
         return _placed(header, channel, unit or "", "name")
     words = words_of(name)
     if len(words) > 1 and not unit_text and words[-1] in _UNIT_WORDS:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gridsleuth.formats.recordings.cells import MISSING, is_number, tidy
 from gridsleuth.formats.recordings.clock import is_time_name
+from gridsleuth.formats.recordings.headers import ELECTRICAL_UNIT
 from gridsleuth.formats.recordings.stamps import looks_like_time
 from gridsleuth.formats.recordings.table import Field, key_of
 from gridsleuth.formats.writing import from_text
@@ -70,7 +71,7 @@ def _is_annotation(row: list[str]) -> bool:
 def _is_unit_row(row: list[str]) -> bool:
     cells = [cell for cell in row[1:_JUDGED_CELLS] if cell.strip()]
     units = sum(any(parse_unit(quantity, cell) is not None for quantity in QUANTITIES) for cell in cells)
-    return 3 * units >= len(cells)
+    return 3 * units >= len(cells) or any(ELECTRICAL_UNIT.fullmatch(cell.strip()) for cell in cells)
 
 
 def find_layout(rows: list[list[str]], source: str, annotated: bool = True) -> Layout:
@@ -81,6 +82,8 @@ def find_layout(rows: list[list[str]], source: str, annotated: bool = True) -> L
             "found no header row", "Put a row of column names above the data, with `time` among them.", source
         )
     header = scores.index(max(scores))
+    if annotated and not any(map(is_anchor, rows[header])) and not any(map(has_values, rows[header + 1 :])):
+        raise InputError("this is no table of readings", "Check that this is the right file.", source)
     for above in range(max(header - _ANNOTATION_ROWS, 0), header):
         if _is_type_row(rows[above + 1]) and scores[above] and len(rows[above]) == len(rows[header]):
             header = above

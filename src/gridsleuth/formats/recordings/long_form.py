@@ -30,7 +30,8 @@ class Keys:
 
     def __init__(self, table: Table, time_columns: Sequence[int], times: Ints) -> None:
         self.table = table
-        self.value = table.find(*_VALUES)
+        is_wide = any(Channel.parse(column.name) for column in table.fields)
+        self.value = None if is_wide else table.find(*_VALUES)
         self.seen: dict[tuple[str, ...], int] = {}
         arrays = table.head.arrays
         tags = [table.keys.index(key) for key in _TAGS if key in table.keys]

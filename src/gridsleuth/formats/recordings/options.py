@@ -1,5 +1,6 @@
 """What a user can say about a file that does not say it itself, and the limits on input."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from gridsleuth.model.errors import InputError
@@ -29,6 +30,7 @@ class Options:
     sheet: str | None = None
     ignore_status: bool = False
     keep_phases: bool = False
+    progress: Callable[[int, int | None], None] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gridsleuth.formats.recordings.angles import column_medians
-from gridsleuth.formats.recordings.headers import FLAGS, PHASES, PHASOR_PARTS, POSITIVE, Signal
+from gridsleuth.formats.recordings.headers import FLAGS, PHASES, POSITIVE, Signal
 from gridsleuth.model.arrays import Complexes, Floats
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.recording import Column, Part, some_of
@@ -211,7 +211,7 @@ class Conversion:
             raise InputError(
                 f"{self._labels(group)} differ in their units", "Give them one unit.", self.source
             )
-        unit = min(units, default=UNKNOWN if first.quantity in PHASOR_PARTS else "")
+        unit = min(units, default="" if group.kind == "f" else UNKNOWN)
         if not is_polar:
             self._derived.append((len(self.columns), group))
         for part in group.outputs:

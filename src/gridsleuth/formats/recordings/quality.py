@@ -94,9 +94,9 @@ class Screen:
                     "if they do here, list the column as `error` in a channel map"
                 )
         elif flag.quantity in ("error", "valid"):
-            bad = np.abs(words) > 0 if flag.quantity == "error" else words == 0
+            bad = np.abs(words) >= 1 if flag.quantity == "error" else words == 0
         else:
-            untimed = np.abs(words) > 0 if flag.quantity == "unlocked" else words == 0
+            untimed = np.abs(words) >= 1 if flag.quantity == "unlocked" else words == 0
         angles = [m for m in members if self.signals[m].quantity[1:] in ("a", "r", "i")]
         for rows, columns, what in (
             (bad, members, "readings as bad"),

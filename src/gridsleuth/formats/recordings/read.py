@@ -1,6 +1,7 @@
 """Reading a recording."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from gridsleuth.formats.recordings.options import Options
 from gridsleuth.formats.recordings.series import Series
 from gridsleuth.formats.recordings.stamps import SECOND
 from gridsleuth.model.arrays import Floats
+from gridsleuth.model.errors import InputError
 from gridsleuth.model.recording import Recording
 
 
@@ -29,11 +31,12 @@ def read_recording(
         options: What a file may leave open: `angle_unit` ("deg" or "rad"), `date_order` ("mdy", "dmy" or
             "ymd"), `time_unit` ("s", "ms", "us" or "ns"), `decimal` ("point" or "comma") and `sheet`.
             `ignore_status=True` keeps readings that are flagged bad or come from a dead PMU, and
-            `keep_phases=True` leaves phases that no channel map places as they are.
+            `keep_phases=True` leaves phases that no channel map places as they are. `progress(rows, None)`
+            is called as the times are read through.
     """
     settings = Options(**options)
     channel_map = None if channels is None else read_channel_map(channels)
-    files = [Series(open_table(source, settings), settings) for source in expand(sources)]
+    files = [_open(source, settings) for source in expand(sources)]
     more = len(files) - 1
     name = files[0].table.source + (f" and {more} more file{'s' * (more > 1)}" if more else "")
     whole = Joined(files, name)
@@ -58,3 +61,18 @@ def read_recording(
         file_format=" and ".join(dict.fromkeys(formats)),
         notes=(*notes, *whole.notes, *recording.notes),
     )
+
+
+def _open(source: Source, options: Options) -> Series:
+    try:
+        return Series(open_table(source, options), options)
+    except InputError:
+        from gridsleuth.formats.networks import is_network_file
+
+        is_network = False
+        with suppress(InputError):
+            is_network = isinstance(source, str) and is_network_file(source)
+        if is_network:
+            remedy = "Give the network first, and then the recording."
+            raise InputError("this is a network, not a recording", remedy, str(source)) from None
+        raise

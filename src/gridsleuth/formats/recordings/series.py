@@ -17,6 +17,7 @@ from gridsleuth.formats.recordings.stamps import DAY, HOUR, SECOND
 from gridsleuth.formats.recordings.table import Batch, Table, no_rows
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError, warn
+from gridsleuth.model.recording import some_of
 
 _UNSET_UNTIL = 2 * 365 * DAY  # a clock that has lost the date counts from 1970
 _SET_FROM = 10 * 365 * DAY
@@ -48,6 +49,11 @@ class Series:
             readings = {self.keys.value: Signal("value", "vm")}
             flag = table.find("quality", "status", "flags", "stat")
             self._quality = [] if flag is None or options.ignore_status else [flag]
+            used = {*self._leading, *readings, flag}
+            if unused := [
+                column.name for k, column in enumerate(table.fields) if k not in used and column.name
+            ]:
+                table.notes.append(f"left out columns beside the values: {some_of(unused)}")
         self.columns = list(readings)
         self._style = style_of(table, self.columns, options.decimal)
         self._floor = NO_TIME
@@ -142,6 +148,8 @@ class Series:
                     back_at = self.row_count + int(rows[k]), int(stamps[k]), int(steps[k])
                 self.period = self.period or _period(stamps, keys[rows])
             self.row_count += len(times)
+            if self.options.progress:
+                self.options.progress(self.row_count, None)
         if not extents.counts:
             raise no_rows(self.table.source)
         self.first, self.last = min(extents.lows), max(extents.highs)
@@ -168,6 +176,8 @@ class Series:
                 self._note(f"left out {dropped:,} rows {why}")
             else:
                 self.row_count = self.frame_count
+        if self.last - self.first > max(30 * DAY, 10 * self.frame_count * self.period):
+            self._note(f"the times span {(self.last - self.first) // DAY:,} days, so some may be wrong")
         if self.clock.is_dated and self.last < _UNSET_UNTIL:
             self.table.notes.append(
                 "the times are stamped 1970, so the clock was not set and only differences count"
