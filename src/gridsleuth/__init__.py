@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gridsleuth.formats.writing import write_table
     from gridsleuth.identify.identifier import Identifier
     from gridsleuth.methods.registry import build_method, identify_snapshots
+    from gridsleuth.methods.training import train
     from gridsleuth.model.channels import pmu_channels
     from gridsleuth.model.errors import GridsleuthWarning, InputError, PowerFlowError
     from gridsleuth.model.events import Event
@@ -51,6 +52,7 @@ _HOMES = {
     "read_sequences": "formats.recordings",
     "read_snapshots": "formats.recordings",
     "solve_power_flow": "physics.power_flow",
+    "train": "methods.training",
     "write_table": "formats.writing",
 }
 
@@ -83,6 +85,7 @@ __all__ = [
     "read_sequences",
     "read_snapshots",
     "solve_power_flow",
+    "train",
     "write_table",
 ]
 

@@ -20,6 +20,9 @@ def identify(
     method: Annotated[
         str, typer.Option(metavar="NAME", help="default, exhaustive, or a published method.")
     ] = "default",
+    model_file: Annotated[
+        Path | None, typer.Option("--model", metavar="FILE", help="A detector built by `train`.")
+    ] = None,
     as_json: AsJson = False,
     evidence: ShowEvidence = False,
     **flags: Any,
@@ -29,10 +32,16 @@ def identify(
 
     model = gridsleuth.read_network(network)
     settings = pop_settings(flags, model)
+    options: dict[str, Any] = {}
+    if model_file is not None:
+        from gridsleuth.formats.detectors import read_detector
+
+        options["model"] = model_file
+        method = read_detector(model_file).method if method == "default" else method
     pairs = gridsleuth.read_snapshots(snapshots, model, **flags)
     try:
         with progress("Identifying") as report:
-            diagnoses = gridsleuth.identify_snapshots(model, pairs, settings, method, report)
+            diagnoses = gridsleuth.identify_snapshots(model, pairs, settings, method, report, **options)
     except InputError as error:
         raise error if error.place.startswith("--") else error.within(snapshots) from None
     for diagnosis in diagnoses:

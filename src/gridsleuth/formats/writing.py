@@ -40,6 +40,16 @@ def atomic_path(path: str | PathLike[str]) -> Iterator[Path]:
             draft.unlink()
 
 
+class _DryRun(Exception):
+    pass
+
+
+def check_writable(path: str | PathLike[str]) -> None:
+    """Fail now, rather than after long work, if `path` cannot be written."""
+    with suppress(_DryRun), atomic_path(path):
+        raise _DryRun
+
+
 def write_text(text: str, path: str | PathLike[str]) -> None:
     with atomic_path(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")
