@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gridsleuth.model.results import Candidate, Diagnoses, Diagnosis, Finding
     from gridsleuth.model.settings import Settings
     from gridsleuth.model.substations import Arrangement, Layouts
+    from gridsleuth.parallel import Executor
     from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
 
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
@@ -29,6 +30,7 @@ _HOMES = {
     "Diagnoses": "model.results",
     "Diagnosis": "model.results",
     "Event": "model.events",
+    "Executor": "parallel",
     "Finding": "model.results",
     "GridsleuthWarning": "model.errors",
     "Identifier": "identify.identifier",
@@ -62,6 +64,7 @@ __all__ = [
     "Diagnoses",
     "Diagnosis",
     "Event",
+    "Executor",
     "Finding",
     "GridsleuthWarning",
     "Identifier",

@@ -1,0 +1,42 @@
+"""The flags of every command whose work is many independent tasks.
+
+A command takes them by ending its parameters with `**flags: Any` under `@takes_parallel`, and does its work
+under `with pop_executor(flags) as executor`.
+"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gridsleuth.cli.options import _flag
+from gridsleuth.cli.reading import Command, _with_options
+from gridsleuth.model.errors import InputError
+
+if TYPE_CHECKING:
+    from gridsleuth.parallel import Executor
+
+_NoResume = Annotated[bool, typer.Option("--no-resume", help="Neither keep nor use finished tasks.")]
+_FLAGS = {
+    "jobs": _flag(int, "N", "Processes on this machine. Default: every core, if the work is long."),
+    "scheduler": _flag(str, "ADDRESS", "Run on a Dask cluster, like tcp://HOST:8786."),
+    "resume": _flag(Path, "FOLDER", "Where to keep finished tasks until the run ends. Default: your cache."),
+    "no_resume": (_NoResume, False),
+}
+
+
+def takes_parallel(command: Command) -> Command:
+    return _with_options(command, _FLAGS)
+
+
+def pop_executor(flags: dict[str, Any]) -> "Executor":
+    """Take these flags out of a command's keyword arguments."""
+    from gridsleuth.parallel import Executor
+    from gridsleuth.parallel.journal import usual_folder
+
+    jobs, scheduler, folder, no_resume = (flags.pop(name, None) for name in _FLAGS)
+    if folder and no_resume:
+        raise InputError("this contradicts --no-resume", "Leave one of them out.", place="--resume")
+    if folder and folder.exists() and not folder.is_dir():
+        raise InputError("this is not a folder", "Name a folder, which may be new.", folder, "--resume")
+    return Executor(jobs, scheduler, None if no_resume else folder or usual_folder())
