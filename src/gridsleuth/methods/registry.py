@@ -23,6 +23,9 @@ class Method(Protocol):
 METHODS = {
     "default": "identify.identifier:Identifier",
     "exhaustive": "identify.identifier:ExhaustiveIdentifier",
+    "flier": "methods.flier.method:Flier",
+    "dc": "methods.flier.method:DcFingerprints",
+    "split-milp": "methods.split_milp.method:SplitMilp",
 }
 
 

@@ -1,0 +1,1 @@
+"""Zhou and Zhu's mixed-integer program for bus splits."""
