@@ -21,12 +21,15 @@ if TYPE_CHECKING:
     from gridsleuth.model.settings import Settings
     from gridsleuth.model.substations import Arrangement, Layouts
     from gridsleuth.parallel import Executor
+    from gridsleuth.physics.dc import DcModel
+    from gridsleuth.physics.dc_split import split_equivalent, split_sensitivity
     from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
 
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
 _HOMES = {
     "Arrangement": "model.substations",
     "Candidate": "model.results",
+    "DcModel": "physics.dc",
     "Diagnoses": "model.results",
     "Diagnosis": "model.results",
     "Event": "model.events",
@@ -54,6 +57,8 @@ _HOMES = {
     "read_sequences": "formats.recordings",
     "read_snapshots": "formats.recordings",
     "solve_power_flow": "physics.power_flow",
+    "split_equivalent": "physics.dc_split",
+    "split_sensitivity": "physics.dc_split",
     "train": "methods.training",
     "write_table": "formats.writing",
 }
@@ -61,6 +66,7 @@ _HOMES = {
 __all__ = [
     "Arrangement",
     "Candidate",
+    "DcModel",
     "Diagnoses",
     "Diagnosis",
     "Event",
@@ -88,6 +94,8 @@ __all__ = [
     "read_sequences",
     "read_snapshots",
     "solve_power_flow",
+    "split_equivalent",
+    "split_sensitivity",
     "train",
     "write_table",
 ]

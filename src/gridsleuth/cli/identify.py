@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from gridsleuth.cli.diagnosis import print_diagnosis
+from gridsleuth.cli.method_options import pop_method_options, takes_method_options
 from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
 from gridsleuth.cli.output import progress
 from gridsleuth.cli.reading import reads_tables
@@ -13,6 +14,7 @@ from gridsleuth.model.errors import InputError
 
 
 @reads_tables
+@takes_method_options
 @takes_settings
 def identify(
     network: NetworkArgument,
@@ -32,7 +34,7 @@ def identify(
 
     model = gridsleuth.read_network(network)
     settings = pop_settings(flags, model)
-    options: dict[str, Any] = {}
+    options = pop_method_options(flags)
     if model_file is not None:
         from gridsleuth.formats.detectors import read_detector
 

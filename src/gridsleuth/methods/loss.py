@@ -50,13 +50,13 @@ class Loss:
         fit, rounding = target @ bases, 1e-13 * (target @ target)
         if self.delta == np.inf:
             return np.asarray(np.sqrt(np.maximum(target @ target - (fit**2).sum(axis=1) - rounding, 0.0)))
-        unused = np.eye(bases.shape[2]) * ~bases.any(axis=1)[:, None, :]
+        unused = np.eye(bases.shape[2]) * ~np.asarray(bases.any(axis=1))[:, None, :]
         misfit = target - (bases @ fit[..., None])[..., 0]
         for _ in range(BOUND_STEPS):
             weights = self._weights(misfit)
             weighted = (bases * weights[..., None]).transpose(0, 2, 1)
-            fit = np.linalg.solve(weighted @ bases + unused, (weighted @ target)[..., None])
-            misfit = target - (bases @ fit)[..., 0]
+            refit = np.linalg.solve(weighted @ bases + unused, (weighted @ target)[..., None])
+            misfit = target - (bases @ refit)[..., 0]
         dual = weights * misfit
         gain, length = (dual * misfit).sum(axis=1), (dual**2).sum(axis=1) + 1e-300
         scale = np.minimum(gain / length, self.delta / (np.abs(dual).max(axis=1) + 1e-300))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridsleuth.methods.observer import Observation, Observer
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
@@ -13,7 +14,6 @@ from gridsleuth.model.kinds import KINDS
 from gridsleuth.model.moves import Moves
 from gridsleuth.model.network import Port
 from gridsleuth.model.results import Candidate, Diagnosis, Evidence
-from gridsleuth.methods.observer import Observation, Observer
 
 # A linear model misses a real change by a good part of its size, so the best candidate may leave this much.
 LINEAR_MODEL_ERROR = 0.5

@@ -14,6 +14,9 @@ from gridsleuth.model.settings import Settings
 from gridsleuth.model.substations import split_table
 from gridsleuth.physics.admittance import DEAD
 
+BAYS_PER_STEP = 2
+MOST_KEPT_NODES = 100_000
+
 
 @dataclass(eq=False)
 class Single:
@@ -53,7 +56,7 @@ class Hypotheses:
         point = fingerprints.model.observer.point
         self._fingerprints, self._network = fingerprints, point.network
         self.passed_over: Counter[str] = Counter()
-        self.listed_count = 0
+        self.listed_count = self._kept = 0
         nodes: list[Single | Substation] = []
         for kind in settings.kind_weights():
             if kind == "split":
@@ -80,27 +83,32 @@ class Hypotheses:
         for bus, rows in rows_at.items():
             each = [[terminal] for terminal in Bays.at(self._network, bus).flat]
             station = Substation(bus, each[1:], listed=rows)
-            nodes += [station] if coarse else self.members(station).nodes
+            nodes += [station] if coarse else self._below(station)
         for bus in self._splits.unlisted.tolist():
             nodes.append(Substation(bus, Bays.at(self._network, bus).terminals[1:]))
         return nodes
 
     def members(self, station: Substation) -> Family:
-        """One step down the tree. Listed splits are kept for the next observation."""
+        """One step down the tree, which is kept for the next observation while there is room."""
+        members = station.members or Family(self._below(station), self._fingerprints)
+        if station.members is None and self._kept < MOST_KEPT_NODES:
+            station.members, self._kept = members, self._kept + len(members.nodes)
+        return members
+
+    def _below(self, station: Substation) -> list[Single | Substation]:
+        bus, undecided = station.bus, station.undecided
         if station.listed is not None:
-            if station.members is None:
-                tables = (self._splits.moves.moves(row) for row in station.listed)
-                nodes = [node for moves in tables for node in self._either_meter(station.bus, moves)]
-                station.members = Family(nodes, self._fingerprints)
-            return station.members
-        bay, *later = station.undecided
-        sections = (station.moved, station.moved + bay)
-        if later:
-            return Family([Substation(station.bus, later, moved) for moved in sections], self._fingerprints)
-        bays, nodes = Bays.at(self._network, station.bus), []
-        for section in filter(bays.is_true_split, sections):
-            nodes += self._either_meter(station.bus, tuple((terminal, NEW_SECTION) for terminal in section))
-        return Family(nodes, self._fingerprints)
+            splits = [self._splits.moves.moves(row) for row in station.listed]
+        else:
+            decided = len(undecided) if len(undecided) <= 2 * BAYS_PER_STEP else BAYS_PER_STEP
+            sections = [station.moved]
+            for bay in undecided[:decided]:
+                sections += [section + bay for section in sections]
+            if later := undecided[decided:]:
+                return [Substation(bus, later, moved) for moved in sections]
+            true_splits = filter(Bays.at(self._network, bus).is_true_split, sections)
+            splits = [tuple((terminal, NEW_SECTION) for terminal in section) for section in true_splits]
+        return [node for moves in splits for node in self._either_meter(bus, moves)]
 
     def _either_meter(self, bus: int, moves: Moves) -> list[Single | Substation]:
         """A PMU at the bus may be on either section."""

@@ -108,7 +108,7 @@ class LinearModel:
         shape = (2 * (real + buses), self.size)
         gather = csr_array((np.ones(len(spread)), (np.arange(len(spread)), spread)), shape=shape)
         self.by_state = csr_array(self.by_terminal @ gather)
-        self.is_read = np.diff(self.by_terminal.indptr).reshape(-1, 2).any(axis=1)
+        self.is_read = np.diff(self.by_terminal.indptr[::2]) > 0
 
     def _solve_unit(self, equation: int) -> Floats:
         unit = np.zeros(self.size)
@@ -124,7 +124,8 @@ class LinearModel:
 
     def sensitivities(self, rows: Ints) -> Floats:
         """(E·A⁻¹)ᵀ for these readings, at one solve each."""
-        return self._factors.solve(self.by_state[rows].toarray().T, "T")
+        wanted = self.by_state[rows].toarray().T
+        return np.asarray(self._factors.solve(wanted, "T"))  # type: ignore[call-overload]  # the stubs lack `trans`
 
     def direct(self, terminals: list[int]) -> tuple[Ints, Floats]:
         """The rows that change when these terminals' θ and v leave their bus's, and by how much for each."""

@@ -29,7 +29,7 @@ from gridsleuth.physics.probes import VA, VM
 HUBER_DELTA = 1.365  # standard deviations of a reading, as in the paper
 MOST_FILTER_NUMBERS = 40_000_000  # beyond this the filter projects, to bound its memory
 FEWEST_PROJECTED_ROWS = 32
-MOST_STEPS_PER_BUS = 4096  # in the tree of a bus whose partitions are too many to list
+MOST_STEPS_PER_BUS = 2048  # in the tree of a bus whose partitions are too many to list
 
 Bounds = Callable[[Family], Floats]
 

@@ -183,8 +183,8 @@ class Fingerprints:
         if update.moved:
             rows, slopes = model.direct(update.moved)
             change[rows] += slopes @ w
-        source, offset, scale = (column[update.opened] for column in self._when_open)
-        change[update.opened] = offset + scale * state[source]
+        (source, offset, scale), opened = self._when_open, update.opened
+        change[opened] = offset[opened] + scale[opened] * state[source[opened]]
         if update.reference >= 0:
             bus = observer.home[update.reference]
             turn = state[2 * bus] + w[0] * (update.reference in update.moved)

@@ -9,7 +9,7 @@ import numpy as np
 from gridsleuth.methods.loss import Loss, orthonormal
 from gridsleuth.methods.observer import Observation, Observer
 from gridsleuth.methods.pieces import Pieces
-from gridsleuth.methods.ranking import Scored, Yardstick, check_count, diagnose
+from gridsleuth.methods.ranking import Scored, Yardstick, check_choice, check_count, diagnose
 from gridsleuth.methods.split_milp.station import Station
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.bays import Bays
@@ -64,6 +64,7 @@ class SplitMilp:
     """Zhou and Zhu's identification of bus splits, on the DC model.
 
     The `candidate_buses` whose angles changed most are searched, and so are their neighbours. 0 searches all.
+    The flows before the split are the DC model's, or with `base_flows="ac"` those of the AC power flow.
     """
 
     name = "split-milp"
@@ -75,8 +76,10 @@ class SplitMilp:
         settings: Settings | None = None,
         *,
         candidate_buses: int = 6,
+        base_flows: str = "dc",
     ) -> None:
         self.settings = settings = settings or Settings()
+        check_choice("base_flows", base_flows, ("dc", "ac"))
         check_count("candidate_buses", candidate_buses, 0)
         self._count, self._kinds, self._network = candidate_buses, settings.kind_weights(), network
         if "split" not in self._kinds and "line" not in self._kinds:
@@ -85,7 +88,10 @@ class SplitMilp:
         self.observer = observer = Observer(network, channels, settings, self.name, (VA, P))
         self._live = observer.point.island != DEAD
         pieces, splits = Pieces(observer.point), split_table(network, self._live, settings.layouts)
-        self._station = lru_cache(MOST_KEPT_STATIONS)(lambda bus: Station(observer, pieces, splits, bus))
+        drawn = observer.dc.drawn if base_flows == "dc" else observer.point.drawn.real
+        self._station = lru_cache(MOST_KEPT_STATIONS)(
+            lambda bus: Station(observer, pieces, splits, drawn, bus)
+        )
 
     def identify(self, before: Mapping[str, Any] | None, after: Mapping[str, Any]) -> Diagnosis:
         observation = self.observer.observe(before, after)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
-from scipy.sparse import block_array, csr_array, eye_array
+from scipy.sparse import csr_array, eye_array, hstack
 
 from gridsleuth.methods.split_milp.highs import quiet_milp
 from gridsleuth.model.arrays import Bools, Floats, Ints
@@ -121,10 +121,12 @@ class SplitProgram:
             return Solution(None, True)
         (rows, free), scale = rotation.shape, np.clip(1 / (np.abs(target).max() + 1e-300), 1.0, 1e4)
         matrix, lower, upper = self._constraints(*self.gap_bounds)
-        signed = block_array([[csr_array(rotation), csr_array(-rotation), eye_array(rows), -eye_array(rows)]])
-        whole = block_array(
-            [[csr_array(matrix), None], [csr_array(scale * effects @ self._pick(self._y)), signed]]
-        )
+        dense = [
+            [matrix, np.zeros((len(matrix), 2 * free))],
+            [scale * effects @ self._pick(self._y), rotation, -rotation],
+        ]
+        parts = csr_array(eye_array(len(matrix) + rows, rows, k=-len(matrix)))
+        whole = hstack([csr_array(np.block(dense)), parts, -parts])
         least, most, integers = self._variables(*self.gap_bounds, 2 * (free + rows))
         result = quiet_milp(
             np.concatenate([np.zeros(self._width + 2 * free), np.ones(2 * rows)]),

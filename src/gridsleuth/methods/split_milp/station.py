@@ -17,7 +17,7 @@ from gridsleuth.physics.probes import VA, P
 class Station:
     """The items are what can move on its own: the bays, and last the PMU's voltage transformer if there is one."""
 
-    def __init__(self, observer: Observer, pieces: Pieces, splits: Splits, bus: int) -> None:
+    def __init__(self, observer: Observer, pieces: Pieces, splits: Splits, drawn: Floats, bus: int) -> None:
         dc, network = observer.dc, observer.point.network
         bays, meter = Bays.at(network, bus), network.terminal(Port.METER, bus)
         listed = [
@@ -33,7 +33,7 @@ class Station:
         self.branch_ends = bays.flat[: bays.branches]
 
         member = np.array([[terminal in item for item in self.items] for terminal in bays.flat], float)
-        coupling = BusCoupling.of(dc, bays.flat)
+        coupling = BusCoupling.of(dc, bays.flat)._replace(drawn=drawn[bays.flat])
         self._coupling, self._member = coupling, member
         self.effects: Floats = observer.dc_response(coupling.angles @ member)  # of each item's y on each row
         susceptance = np.tile(dc.susceptance, 2)[observer.end] * (observer.quantity == P)

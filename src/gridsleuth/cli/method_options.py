@@ -1,0 +1,38 @@
+"""The flags of the published methods. Each is the keyword argument of the same name of a method's class."""
+
+from typing import Any
+
+from gridsleuth.cli.options import _flag
+from gridsleuth.cli.reading import Command, _with_options
+
+_FLAGS = {
+    "loss": _flag(str, "l2|huber", "flier, dc: huber shrugs off bad readings. Default: l2."),
+    "huber_delta": _flag(
+        float, "PU", "flier, dc: where Huber's loss turns linear. Default: 1.365 times the noise."
+    ),
+    "filter": _flag(
+        str, "coarse|fine|off", "flier, dc: coarse (default) bounds a substation before its splits."
+    ),
+    "filter_slack": _flag(
+        float, "PU", "flier, dc: also score events bounded this far above the best. Default: 0."
+    ),
+    "filter_keep": _flag(int, "K", "flier, dc: score until the best K are certain. Default: 1."),
+    "filter_rows": _flag(
+        int, "N", "flier, dc: filter on the N readings that changed most. Default: all that fit."
+    ),
+    "candidate_buses": _flag(
+        int, "N", "split-milp: search around the N that changed most; 0 for all. Default: 6."
+    ),
+    "base_flows": _flag(
+        str, "dc|ac", "split-milp: which model gives the flows before the split. Default: dc."
+    ),
+}
+
+
+def takes_method_options(command: Command) -> Command:
+    return _with_options(command, _FLAGS)
+
+
+def pop_method_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """Take these flags out of a command's keyword arguments, and return those that were given."""
+    return {name: value for name in _FLAGS if (value := flags.pop(name, None)) is not None}
