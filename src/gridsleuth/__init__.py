@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gridsleuth.examples import demo_data
     from gridsleuth.formats.layouts import read_layouts
     from gridsleuth.formats.networks import is_network_file, read_network
     from gridsleuth.formats.recordings import read_recording, read_sequences, read_snapshots
@@ -19,11 +20,16 @@ if TYPE_CHECKING:
     from gridsleuth.model.recording import Recording, Snapshot, StepSequence
     from gridsleuth.model.results import Candidate, Diagnoses, Diagnosis, Finding
     from gridsleuth.model.settings import Settings
+    from gridsleuth.model.state import GridState
     from gridsleuth.model.substations import Arrangement, Layouts
     from gridsleuth.parallel import Executor
     from gridsleuth.physics.dc import DcModel
     from gridsleuth.physics.dc_split import split_equivalent, split_sensitivity
     from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
+    from gridsleuth.simulation.recordings import simulate_recording
+    from gridsleuth.simulation.snapshots import simulate_snapshots
+    from gridsleuth.tracking.scanner import Scanner, scan
+    from gridsleuth.tracking.steps import find_steps
 
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
 _HOMES = {
@@ -35,6 +41,7 @@ _HOMES = {
     "Event": "model.events",
     "Executor": "parallel",
     "Finding": "model.results",
+    "GridState": "model.state",
     "GridsleuthWarning": "model.errors",
     "Identifier": "identify.identifier",
     "InputError": "model.errors",
@@ -43,10 +50,13 @@ _HOMES = {
     "OperatingPoint": "physics.power_flow",
     "PowerFlowError": "model.errors",
     "Recording": "model.recording",
+    "Scanner": "tracking.scanner",
     "Settings": "model.settings",
     "Snapshot": "model.recording",
     "StepSequence": "model.recording",
     "build_method": "methods.registry",
+    "demo_data": "examples",
+    "find_steps": "tracking.steps",
     "identify_snapshots": "methods.registry",
     "is_network_file": "formats.networks",
     "parse_event": "model.kinds",
@@ -56,6 +66,9 @@ _HOMES = {
     "read_recording": "formats.recordings",
     "read_sequences": "formats.recordings",
     "read_snapshots": "formats.recordings",
+    "scan": "tracking.scanner",
+    "simulate_recording": "simulation.recordings",
+    "simulate_snapshots": "simulation.snapshots",
     "solve_power_flow": "physics.power_flow",
     "split_equivalent": "physics.dc_split",
     "split_sensitivity": "physics.dc_split",
@@ -72,6 +85,7 @@ __all__ = [
     "Event",
     "Executor",
     "Finding",
+    "GridState",
     "GridsleuthWarning",
     "Identifier",
     "InputError",
@@ -80,10 +94,13 @@ __all__ = [
     "OperatingPoint",
     "PowerFlowError",
     "Recording",
+    "Scanner",
     "Settings",
     "Snapshot",
     "StepSequence",
     "build_method",
+    "demo_data",
+    "find_steps",
     "identify_snapshots",
     "is_network_file",
     "parse_event",
@@ -93,6 +110,9 @@ __all__ = [
     "read_recording",
     "read_sequences",
     "read_snapshots",
+    "scan",
+    "simulate_recording",
+    "simulate_snapshots",
     "solve_power_flow",
     "split_equivalent",
     "split_sensitivity",

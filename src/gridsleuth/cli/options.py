@@ -24,6 +24,9 @@ ShowEvidence = Annotated[
     bool, typer.Option("--evidence", help="Also print each channel's observed and predicted change.")
 ]
 Pmus = Annotated[str, typer.Option(metavar="4,13", help="The buses with a PMU.")]
+Measure = Annotated[
+    str, typer.Option(metavar="all|voltages|generator-currents", help="What each PMU measures.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same output.")]
 
 

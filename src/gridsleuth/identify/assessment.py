@@ -1,7 +1,7 @@
 """From a search to a verdict: when no single event fits, weigh a second event against a bad PMU."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -45,13 +45,11 @@ class Assessment:
         return np.asarray(np.exp(self.log_joint - (self.log_evidence - self.log_odds)))
 
 
-def assess(
-    compare: Callable[[Bools], Sequence[Comparison]], trusted: Bools, max_events: int | None, exhaustive: bool
-) -> list[Assessment]:
-    """The assumptions that are worth mixing, the likeliest first."""
+def assess(search: Callable[[Bools], Search], trusted: Bools, max_events: int | None) -> list[Assessment]:
+    """The assumptions that are worth mixing, the likeliest first. `search` takes the channels to use."""
 
     def attempt(left_out: Bools, log_odds: float) -> Assessment:
-        one = Assessment(Search(compare(trusted & ~left_out), exhaustive), left_out, log_odds)
+        one = Assessment(search(trusted & ~left_out), left_out, log_odds)
         if max_events and max_events > 1:
             Combinations(one.search, ASKED_ODDS).grow(max_events)
             one.rejudge()

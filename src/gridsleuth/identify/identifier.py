@@ -12,6 +12,7 @@ from gridsleuth.identify.comparison import Comparison, Observation
 from gridsleuth.identify.contradictions import contradictions
 from gridsleuth.identify.errors import StateDoubt
 from gridsleuth.identify.reconcile import Reconciled, reconcile
+from gridsleuth.identify.search import Search
 from gridsleuth.identify.verdict import diagnose, distrust
 from gridsleuth.identify.view import View
 from gridsleuth.model.arrays import Bools, Floats
@@ -36,6 +37,7 @@ class Situation:
         self.notes: tuple[str, ...] = ()
         self.details: dict[str, Any] = {}
         self.contradictions: tuple[str, ...] = ()
+        self.log_evidence = 0.0  # of the readings that it was reconciled with
         self._views: dict[bool, View] = {}
 
     def view(self, jump: bool = False) -> View:
@@ -60,6 +62,9 @@ class Situation:
         return Situation(
             solver.point_after(event), self.probes.following(self.point.network, event.moves), self.settings
         )
+
+    def contradicted_by(self, readings: Floats) -> list[str]:
+        return [sentence for _, sentence in contradictions(self.point, self.probes, readings)]
 
     def reconciled(self, before: Floats) -> "Situation":
         """The situation that these readings show. It shares this one's set-up if they agree with it."""
@@ -91,6 +96,7 @@ class Situation:
             names = ", ".join(self.probes.names[k] for k in np.flatnonzero(state.offset)[:8])
             notes.append(f"No state of the model fits the level of {names}; only their changes were used.")
         result.notes, result.contradictions = tuple(notes), tuple(sentence for _, sentence in found)
+        result.log_evidence = state.log_evidence
         return result
 
     def _mended(self, correction: Event, readings: Floats, as_filed: Reconciled) -> "Situation | None":
@@ -103,14 +109,20 @@ class Situation:
         return mended if evidence > as_filed.log_evidence - 3 else None
 
     def assess(
-        self, observations: Sequence[Observation], stuck: Bools, exhaustive: bool = False
+        self,
+        observations: Sequence[Observation],
+        stuck: Bools,
+        exhaustive: bool = False,
+        none_odds: float = 1.0,
     ) -> list[Assessment]:
-        """The first observation decides whether the event is explained."""
+        """The first observation decides whether the event is explained. `none_odds` scales the prior of `none`."""
 
-        def compare(trusted: Bools) -> list[Comparison]:
-            return [Comparison(self.view(one.jump), one, trusted) for one in observations]
+        def search(trusted: Bools) -> Search:
+            return Search(
+                [Comparison(self.view(one.jump), one, trusted) for one in observations], exhaustive, none_odds
+            )
 
-        assessments = assess(compare, ~stuck, self.settings.max_events, exhaustive)
+        assessments = assess(search, ~stuck, self.settings.max_events)
         if assessments[0].log_evidence == -np.inf:
             cause = "no event of the kinds considered leaves a power flow that has a solution"
             raise InputError(cause, "Add other kinds to --kinds.", self.point.network.source)

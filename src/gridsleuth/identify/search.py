@@ -45,7 +45,9 @@ class Result(NamedTuple):
 
 
 class Search:
-    def __init__(self, comparisons: Sequence[Comparison], exhaustive: bool = False) -> None:
+    def __init__(
+        self, comparisons: Sequence[Comparison], exhaustive: bool = False, none_odds: float = 1.0
+    ) -> None:
         self.comparisons, self.exhaustive = comparisons, exhaustive
         self.catalog, self.widening = comparisons[0].view.catalog, 1.0
         self.blocks: list[Block] = []
@@ -61,6 +63,7 @@ class Search:
         self._freedom = np.array([[one.freedom] for one in comparisons])
         self._closed = np.ones(len(self.catalog.split_bus), bool)
         self._add_sites(self.catalog, [one.screen for one in comparisons], np.arange(self.catalog.singles))
+        self.log_prior[0] += np.log(none_odds)
         self.evaluate(np.zeros(1, np.int64))
         self._bound_sites()
         self.refine()

@@ -1,10 +1,13 @@
 """Array types, and the base of the tables that are made of them."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -50,6 +53,12 @@ class Table:
     def extended(self, more: Self) -> Self:
         joined = {name: np.concatenate([old, getattr(more, name)]) for name, old in self.columns().items()}
         return replace(self, **joined)
+
+
+def data_frame(data: Any, columns: list[str] | None = None) -> "pd.DataFrame":
+    import pandas as pd  # a scan that prints JSON never needs it
+
+    return pd.DataFrame(data, columns=columns)
 
 
 def group_rows(keys: Ints, groups: int) -> tuple[Ints, Ints]:

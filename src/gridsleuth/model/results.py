@@ -6,16 +6,13 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from gridsleuth.model.arrays import Floats
+from gridsleuth.model.arrays import data_frame as data_frame
 from gridsleuth.model.events import Event
+from gridsleuth.model.recording import Frames
+from gridsleuth.model.state import GridState
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def data_frame(data: Any, columns: list[str] | None = None) -> "pd.DataFrame":
-    import pandas as pd  # a scan that prints JSON never needs it
-
-    return pd.DataFrame(data, columns=columns)
 
 
 def percent(probability: float) -> str:
@@ -184,6 +181,16 @@ class Diagnosis:
         return "\n".join([self.headline(), *rows, *self.remarks()])
 
 
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """The readings around a disturbance, as recorded, and the windows that were averaged."""
+
+    channels: tuple[str, ...]
+    frames: Frames
+    before_s: tuple[float, float]
+    after_s: tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Finding(Diagnosis):
     """One disturbance in a recording."""
@@ -191,11 +198,21 @@ class Finding(Diagnosis):
     time: datetime | None  # None where the recording has only relative times
     offset_s: float  # from the first frame to the switching
     fault: bool = False  # whether a fault came before the switching
+    final: bool = True  # False: from the first frames only
+    revised_from: str | None = None  # the earlier answer, where later evidence overturned it
+    state: GridState | None = None  # as estimated after the event
+    excerpt: Excerpt | None = None
 
     @property
     def when(self) -> str:
         clock = f"{self.time.isoformat(' ', 'milliseconds')}, " if self.time else ""
         return f"{clock}{self.offset_s:.2f} s"
+
+    def remarks(self) -> list[str]:
+        revised = (
+            [f"Later evidence overturned the first answer, {self.revised_from}."] if self.revised_from else []
+        )
+        return revised + super().remarks() + ([self.state.summary()] if self.state else [])
 
     def headline(self) -> str:
         return f"{self.when}{', after a fault' * self.fault}: {super().headline()}"
@@ -204,7 +221,10 @@ class Finding(Diagnosis):
         time = self.time.isoformat(timespec="microseconds") if self.time else None
         record = {"time": time, "offset_s": self.offset_s, "fault": self.fault} | super().to_dict(evidence)
         del record["case"]
-        return record
+        record |= {"final": self.final, "revised_from": self.revised_from}
+        if self.state:
+            record["overloads"] = [asdict(overload) for overload in self.state.overloads]
+        return record | ({"state": self.state.to_dict()} if evidence and self.state else {})
 
     def to_frame(self) -> "pd.DataFrame":
         return super().to_frame().assign(time=self.time, offset_s=self.offset_s)

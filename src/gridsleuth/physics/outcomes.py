@@ -175,6 +175,6 @@ def _solve_events(
         first, end = table.start[rows[k]], table.start[rows[k] + 1]
         move(circuit, flow, record, table.terminal[first:end], table.destination[first:end])
         settle_islands(circuit, flow, record)
-        out.solved[k] = first == end or converge(circuit, flow, record, factors, tolerance)
+        out.solved[k] = converge(circuit, flow, record, factors, tolerance)
         read(circuit, flow, terminals, quantities, out.readings[k])
         _assign(out.states[k], flow.x)

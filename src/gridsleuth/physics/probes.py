@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridsleuth.model.arrays import Floats, Ints
+from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.model.channels import QUANTITIES, Channel
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.moves import OFF, Moves, destination_bus
@@ -71,6 +71,11 @@ class Probes:
 
     def mapping(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.names, (values * self.to_file_units).tolist(), strict=True))
+
+    @property
+    def informative(self) -> Bools:
+        """All but frequency, which cannot place an event."""
+        return np.asarray(self.quantity != F)
 
     @cached_property
     def magnitude_of(self) -> Ints:

@@ -1,0 +1,91 @@
+"""`gridsleuth scan`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gridsleuth.cli.diagnosis import print_diagnosis
+from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
+from gridsleuth.cli.output import print_table, print_text, progress
+from gridsleuth.cli.reading import reads_recordings
+from gridsleuth.model.errors import InputError
+
+if TYPE_CHECKING:
+    from gridsleuth.model.results import Diagnoses, Finding
+    from gridsleuth.model.state import GridState
+
+
+@reads_recordings
+@takes_settings
+def scan(
+    network: NetworkArgument,
+    recordings: Annotated[
+        list[Path], typer.Argument(metavar="RECORDING...", help="Files that are joined by time.")
+    ],
+    beam: Annotated[int, typer.Option(metavar="K", help="Histories of the topology that are kept open.")] = 4,
+    update: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SECONDS=NETWORK", help="A newer state estimate, from this offset on."),
+    ] = None,
+    as_json: AsJson = False,
+    evidence: ShowEvidence = False,
+    state: Annotated[
+        bool, typer.Option("--state", help="Also print the voltages and flows after each event.")
+    ] = False,
+    **flags: Any,
+) -> None:
+    """Find and name every change in a recording."""
+    import gridsleuth
+
+    model = gridsleuth.read_network(network)
+    settings = pop_settings(flags, model)
+    updates = {offset: gridsleuth.read_network(path) for offset, path in map(_update, update or [])}
+    recording = gridsleuth.read_recording(*recordings, **flags)
+    with progress("Scanning frames") as report:
+        findings = gridsleuth.scan(model, recording, settings, beam=beam, updates=updates, progress=report)
+    print_findings(findings, as_json, evidence, state)
+
+
+def print_findings(
+    findings: "Diagnoses[Finding]", as_json: bool, evidence: bool = False, state: bool = False
+) -> None:
+    for finding in findings:
+        print_diagnosis(finding, as_json, evidence)
+        if state and finding.state and not as_json:
+            _print_state(finding.state)
+    if as_json:
+        return
+    if not findings:
+        print_text("No disturbance was found.")
+    elif len(findings) > 1:
+        revised = any(finding.revised_from for finding in findings)
+        steps = [
+            f"{f.candidates[0].event}{'' if f.explained else ' (unexplained)'} at {f.offset_s:.2f} s"
+            for f in findings
+        ]
+        print_text(f"{'Revised sequence' if revised else 'Sequence'} of events: {', then '.join(steps)}.")
+
+
+def _print_state(state: "GridState") -> None:
+    for headers, columns in (
+        (["bus", "pu", "degrees"], state.voltages()),
+        (["branch", "MW", "Mvar", "loading"], state.flows()),
+    ):
+        rows = [
+            [str(cell) if cell == cell else "" for cell in row] for row in zip(*columns.values(), strict=True)
+        ]
+        print_table(headers, rows, right=range(1, len(headers)))
+        print_text()
+
+
+def _update(text: str) -> tuple[float, str]:
+    offset, _, path = text.partition("=")
+    try:
+        if path and float(offset) >= 0:
+            return float(offset), path
+    except ValueError:
+        pass
+    raise InputError(
+        f"{text!r} is not an offset and a network", "Write it like 600=estimate.raw.", place="--update"
+    )

@@ -1,0 +1,117 @@
+"""Readings as smooth signals: the common rotation removed, angles unwrapped, currents in the complex plane."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.model.recording import Column, Frames
+from gridsleuth.sparse.compiler import helper, kernel
+
+DARK = 0.1  # of a phasor's usual size; below it the angle is noise
+
+
+class Derotator:
+    """Columns keep their places. A current with both parts becomes its real part and its imaginary part."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.quantity = np.array([column.quantity for column in columns])
+        magnitudes = {column.signal: k for k, column in enumerate(columns) if column.quantity in ("vm", "im")}
+        self.angles = np.flatnonzero(np.isin(self.quantity, ("va", "ia")))
+        self.magnitudes = np.array(
+            [magnitudes.get(columns[k].signal, -1) for k in self.angles.tolist()], np.int64
+        )
+        is_voltage = self.quantity[self.angles] == "va"
+        self.planar = ~is_voltage & (self.magnitudes >= 0)
+        # Voltages show the rotation; currents do only where there is no voltage angle at all.
+        self._votes = np.where(is_voltage, 1.0, 0.0 if is_voltage.any() else 1e-3)
+        self._memory = np.full((3, len(self.angles)), np.nan)  # last angle, last frame seen, usual size
+        self._state = np.zeros(2)  # the rotation so far, and the frames
+
+    def __call__(self, frames: Frames) -> Frames:
+        signals = np.array(frames.values, np.float64, order="C")
+        _derotate(signals, self.angles, self.magnitudes, self.planar, self._votes, self._memory, self._state)
+        return Frames(frames.offsets, signals)
+
+
+@helper
+def _wrapped(angle: float) -> float:
+    return float(angle - 2 * np.pi * np.rint(angle * (0.5 / np.pi)))
+
+
+@kernel
+def _derotate(
+    signals: Floats,
+    angles: Ints,
+    magnitudes: Ints,
+    planar: Bools,
+    votes: Floats,
+    memory: Floats,
+    state: Floats,
+) -> None:
+    """The rotation grows by the mean turn of the PMUs that were there last, so one that drops out moves nothing."""
+    last, seen, usual = memory[0], memory[1], memory[2]
+    turns, weights = np.empty(len(angles)), np.empty(len(angles))
+    for row in signals:
+        for k in range(len(row)):
+            row[k] = row[k] if abs(row[k]) < 1e30 else np.nan
+        latest, pivot = -1.0, 0.0
+        for k in range(len(angles)):
+            row[angles[k]] *= np.pi / 180
+            weights[k] = votes[k]
+            if magnitudes[k] >= 0 and votes[k] > 0:
+                size = row[magnitudes[k]]
+                if not size > DARK * usual[k] and not np.isnan(size + usual[k]):
+                    weights[k], row[angles[k]] = 0.0, row[angles[k]] if planar[k] else np.nan
+                elif not np.isnan(size):
+                    usual[k] = size if np.isnan(usual[k]) else usual[k] + 0.001 * (size - usual[k])
+                    weights[k] *= size * size if planar[k] else 1.0
+            turns[k] = row[angles[k]] - state[0] - last[k]
+            if weights[k] > 0 and not np.isnan(turns[k]) and seen[k] > latest:
+                latest, pivot = seen[k], turns[k]
+        for limit in (4.0, 1.0):  # the second pass leaves out an angle that is garbage
+            total = weight = 0.0
+            for k in range(len(angles)):
+                off = _wrapped(turns[k] - pivot)
+                if weights[k] > 0 and seen[k] == latest and abs(off) < limit:
+                    total, weight = total + weights[k] * off, weight + weights[k]
+            pivot += total / weight if weight > 0 else 0.0
+        state[0], state[1] = _wrapped(state[0] + pivot), state[1] + 1
+        for k in range(len(angles)):
+            angle = row[angles[k]] - state[0]
+            if not np.isnan(angle):
+                last[k] = angle if np.isnan(last[k]) else last[k] + _wrapped(angle - last[k])
+                seen[k] = state[1]
+            if planar[k]:
+                size = row[magnitudes[k]]
+                angle = 0.0 if size == 0 else _wrapped(angle)
+                row[magnitudes[k]], row[angles[k]] = size * np.cos(angle), size * np.sin(angle)
+            elif not np.isnan(angle):
+                row[angles[k]] = last[k]
+
+
+class History:
+    """The latest signals, in the blocks in which they came."""
+
+    def __init__(self) -> None:
+        self._blocks: deque[Frames] = deque()
+
+    def append(self, frames: Frames) -> None:
+        self._blocks.append(frames)
+
+    def forget(self, before_s: float) -> None:
+        while len(self._blocks) > 1 and self._blocks[0].offsets[-1] < before_s:
+            self._blocks.popleft()
+
+    def between(self, start_s: float, end_s: float) -> Frames:
+        """The frames from `start_s` to `end_s`, both included."""
+        parts = [(self._blocks[0], slice(0, 0))] + [
+            (block, slice(block.offsets.searchsorted(start_s), block.offsets.searchsorted(end_s, "right")))
+            for block in self._blocks
+            if block.offsets[-1] >= start_s and block.offsets[0] <= end_s
+        ]
+        return Frames(
+            np.concatenate([b.offsets[rows] for b, rows in parts]),
+            np.concatenate([b.values[rows] for b, rows in parts]),
+        )

@@ -1,0 +1,218 @@
+"""Find the disturbances in a stream of frames. No network is needed, and how the stream is cut does not matter."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridsleuth.model.arrays import Floats
+from gridsleuth.model.recording import Column, Frames, Recording
+from gridsleuth.tracking.signals import Derotator, History
+from gridsleuth.tracking.triggers import SIDE, Scale, Trigger
+
+USUAL_RATE = 30.0  # faster recordings are averaged down to about this
+SMEAR = 3  # frames that a PMU's filter leaves between two levels
+COARSE = 4  # samples in a mean on the second scale, which sees weak steps
+WARM_UP = 12  # frames from which the rate and the channels' sizes are read
+RESOLUTION = 2e-5  # of an angle in radians or of a typical magnitude, for data without noise
+SAG = 0.015  # the least dip of a voltage that may be a fault
+CLEAR = 50.0  # a score that neither ringdown nor wandering load reaches
+LONG_GAP_S = 0.5
+
+
+@dataclass(frozen=True)
+class Step:
+    offset_s: float  # of the switching; after a fault, of its clearing
+    start_s: float  # the last frame before the disturbance
+    end_s: float  # the first frame after it
+    score: float
+    fault: bool = False
+    gap: bool = False  # frames are missing here, and something may have changed meanwhile
+
+
+class StepDetector:
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.history, self.now_s, self.frame_s = History(), -math.inf, 1 / USUAL_RATE
+        self._derotate = Derotator(columns)
+        self._voltages = np.flatnonzero(self._derotate.quantity == "vm")
+        self._scales: list[Scale] = []
+        self._waiting: list[tuple[Trigger, str]] = []
+        self._fed_s, self._recent = -math.inf, Frames(np.empty(0), np.empty((0, len(self._voltages))))
+        self._last: Step | None = None
+
+    @property
+    def sample_s(self) -> float:
+        return self.frame_s * max(round(1 / USUAL_RATE / self.frame_s), 1)
+
+    @property
+    def lag_s(self) -> float:
+        """Every step older than this has been reported."""
+        return (SIDE + 7) * COARSE * self.sample_s
+
+    def feed(self, frames: Frames, last: bool = False) -> list[Step]:
+        """The steps that these frames complete, in order. `last` says that no more will come."""
+        if len(frames.offsets):
+            self.history.append(self._derotate(frames))
+            self.now_s = float(frames.offsets[-1])
+        if self.now_s == -math.inf:
+            return []
+        fresh = self.history.between(math.nextafter(self._fed_s, math.inf), math.inf)
+        if not self._scales:
+            if len(fresh.offsets) < WARM_UP:
+                return []
+            self._start(Frames(fresh.offsets[:WARM_UP], fresh.values[:WARM_UP]))
+        for scale, kind in zip(self._scales, ("fine", "coarse"), strict=True):
+            self._waiting += [(trigger, kind) for trigger in scale.feed(fresh, last)]
+        self._watch_for_sags_and_gaps(fresh)
+        self._fed_s = self.now_s
+        self._waiting.sort()
+        steps = []
+        while self._waiting and (last or self._waiting[0][0].due_s <= self.now_s):
+            if step := self._examine(*self._waiting.pop(0)):
+                self._last = step
+                steps.append(step)
+        return steps
+
+    def _start(self, first: Frames) -> None:
+        self.frame_s = float(np.median(np.diff(first.offsets)))
+        quantity, sizes = self._derotate.quantity, np.fmax.reduce(np.abs(first.values), axis=0)
+        floor = np.full(len(quantity), np.inf)
+        for group in (("vm",), ("im", "ia"), ("p", "q")):
+            known = np.isin(quantity, group) & (sizes > 0)
+            typical = np.median(sizes[known]) if known.any() else 1.0
+            floor[np.isin(quantity, group)] = (
+                typical if group != ("vm",) else np.where(known, sizes, typical)[quantity == "vm"]
+            )
+        floor[self._derotate.angles[~self._derotate.planar]] = 1.0
+        self._floor = (RESOLUTION * floor) ** 2
+        spread = math.log(max(np.isfinite(floor).sum(), 1))
+        fine = self.sample_s if self.sample_s > self.frame_s else 0.0
+        self._scales = [
+            Scale(fine, SMEAR, self.frame_s, self._floor, 12 + 2.5 * spread),
+            Scale(COARSE * self.sample_s, 1, self.frame_s, self._floor, 14 + 3 * spread),
+        ]
+
+    def _watch_for_sags_and_gaps(self, fresh: Frames) -> None:
+        lag, known = SMEAR * round(self.sample_s / self.frame_s), len(self._recent.offsets)
+        offsets = np.concatenate([self._recent.offsets, fresh.offsets])
+        voltages = np.concatenate([self._recent.values, fresh.values[:, self._voltages]])
+        self._recent = Frames(offsets[-lag:], voltages[-lag:])
+        for k in lag + np.flatnonzero((voltages[lag:] < (1 - SAG) * voltages[:-lag]).any(axis=1)):
+            self._waiting.append(
+                (Trigger(offsets[k] + (SIDE + 1) * self.sample_s, offsets[k], 0.0, math.inf), "sag")
+            )
+        for k in np.flatnonzero(np.diff(offsets) > max(LONG_GAP_S, 4 * self.frame_s)):
+            if k + 1 >= known:
+                middle, half = 0.5 * (offsets[k] + offsets[k + 1]), 0.5 * (offsets[k + 1] - offsets[k])
+                self._waiting.append((Trigger(offsets[k + 1], middle, half, 0.0), "gap"))
+
+    def _examine(self, trigger: Trigger, kind: str) -> Step | None:
+        if kind == "gap":
+            start, end = trigger.offset_s - trigger.reach_s, trigger.offset_s + trigger.reach_s
+            return Step(float(end), float(start) + 1e-9, float(end) - 1e-9, 0.0, gap=True)
+        shadow = (SIDE + 3) * self.sample_s * (1.5 * COARSE if kind == "coarse" else 1)
+        if self._last and trigger.offset_s < self._last.end_s + (
+            0.0 if self._last.gap and kind != "coarse" else shadow
+        ):
+            return None
+        margin = trigger.reach_s + SIDE * self.sample_s * (2 if kind == "coarse" else 1)
+        frames = self.history.between(
+            trigger.offset_s - margin, min(trigger.due_s, trigger.offset_s + margin + self.sample_s)
+        )
+        if kind == "sag":
+            return _fault(
+                Frames(frames.offsets, frames.values[:, self._voltages]), trigger.offset_s, self.sample_s
+            )
+        return _locate(frames, trigger, self._floor, SMEAR * round(self.sample_s / self.frame_s))
+
+
+def _filled(frames: Frames) -> Floats:
+    """With short losses bridged. A channel that is mostly missing becomes zero."""
+    values = frames.values.copy()
+    for channel in np.flatnonzero(np.isnan(values).any(axis=0)):
+        there = ~np.isnan(values[:, channel])
+        enough = 2 * there.sum() > len(there)
+        values[:, channel] = (
+            np.interp(frames.offsets, frames.offsets[there], values[there, channel]) if enough else 0.0
+        )
+    return values
+
+
+def _fault(voltages: Frames, onset_s: float, sample_s: float) -> Step | None:
+    """A dip that ends as sharply as it began."""
+    offsets, values = voltages.offsets, voltages.values
+    early = offsets < onset_s - 2.5 * sample_s
+    if early.sum() < 3:
+        return None
+    level, wobble = values[early].mean(axis=0), values[early].std(axis=0)
+    depth = np.nan_to_num((level - np.fmin.reduce(values[~early], axis=0)) / np.maximum(level, 1e-12)) * (
+        level > 0
+    )
+    seen = depth * level > 8 * wobble
+    complete = ~np.isnan(values).any(axis=0)
+    deepest = int((depth * seen * np.where(complete, 1.0, 0.05)).argmax())
+    witnesses = (seen & (depth > max(1e-3, 0.01 * depth[deepest]))).sum()
+    if not seen[deepest] or depth[deepest] < SAG or witnesses < (2 if np.isfinite(level).sum() > 2 else 1):
+        return None
+    dip = (level[deepest] - _filled(voltages)[:, deepest]) / (depth[deepest] * level[deepest])
+    lowest = int(dip.argmax())
+    recovered = lowest + np.flatnonzero(dip[lowest:] < 0.6)
+    if (
+        not len(recovered)
+        or np.interp(
+            offsets[recovered[0]] - SMEAR * sample_s,
+            offsets[: recovered[0]],
+            np.maximum.accumulate(dip[: recovered[0]][::-1])[::-1],
+        )
+        - dip[recovered[0]]
+        < 0.3
+    ):
+        return None
+    end = min(offsets.searchsorted(offsets[recovered[0]] + 1.9 * sample_s), len(offsets) - 1)
+    start = max(int(np.flatnonzero(dip[: lowest + 1] < 0.02).max(initial=0)) - 1, 0)
+    clearing = 0.5 * (offsets[recovered[0] - 1] + offsets[recovered[0]])
+    return Step(float(clearing), float(offsets[start]), float(offsets[end]), math.inf, fault=True)
+
+
+def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step | None:
+    """The likeliest frame for a sharp step and a change of slope, and then how far the step is spread."""
+    offsets, watched = frames.offsets, np.isfinite(floor)
+    values, t = _filled(Frames(offsets, frames.values[:, watched])), offsets - trigger.offset_s
+    values -= values[:1]
+    best: tuple[float, int, Floats, Floats] | None = None
+    for first in np.flatnonzero(np.abs(t) <= trigger.reach_s).tolist():
+        if 3 <= first <= len(t) - 3:
+            after = np.arange(len(t)) >= first
+            basis = np.column_stack([np.ones(len(t)), t, t * t, after * (t - t[first]), after])
+            fit = np.linalg.pinv(basis) @ values
+            misfit = ((values - basis @ fit) ** 2).mean(axis=0) + floor[watched]
+            if best is None or np.log(misfit).sum() < best[0]:
+                best = float(np.log(misfit).sum()), first, fit[-1], misfit
+    if best is None:
+        return None
+    _, first, size, misfit = best
+    along = np.diff(values @ (size / misfit)) / max(float(size @ (size / misfit)), 1e-300)
+    usual = np.median(along[: max(first - smear, 1)])
+    moving = along - usual > 0.05 + 3 * np.std(along[: max(first - smear, 2)])
+    start, end = first - 1, first
+    while start > max(first - 1 - smear, 0) and moving[start - 1]:
+        start -= 1
+    while end < min(start + smear + 1, len(along)) and moving[end]:
+        end += 1
+    return Step(
+        0.5 * float(offsets[first - 1] + offsets[first]),
+        float(offsets[start]),
+        float(offsets[end]),
+        float(trigger.score),
+    )
+
+
+def find_steps(recording: Recording) -> list[float]:
+    """The offsets in seconds of the clear steps and faults in a recording."""
+    detector, steps = StepDetector(recording.columns), []
+    for block in recording.blocks():
+        steps += detector.feed(block)
+        detector.history.forget(detector.now_s - 2 * detector.lag_s)
+    steps += detector.feed(Frames(np.empty(0), np.empty((0, len(recording.columns)))), last=True)
+    return [step.offset_s for step in steps if step.score >= CLEAR]

@@ -1,0 +1,251 @@
+"""A step fitted on top of a local quadratic, at every frame and channel, on one time scale.
+
+A step counts in units of the largest of three scales: the channel's noise, the spread that this same estimate
+has had lately, and the misfit of this window. Ringdown and wandering loads raise the last two, and so stay quiet.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.model.recording import Frames
+from gridsleuth.sparse.compiler import helper, kernel
+
+SIDE = 8  # samples on each side of a step
+FEWEST = 5  # of them, for a channel to count
+MEMORY_S = 20.0
+LAG, RING = (
+    SIDE + 2,
+    3 * SIDE,
+)  # windows this many samples old are recent, and hold none of a step that is here now
+CALM, RINGING = 4.0, 5.0  # recent steps this far above the usual divide the score, by at most so much
+LOUDEST = 3  # channels whose squared scores are averaged
+PEAK_REACH = 3  # samples on each side that a trigger must exceed
+
+
+class Trigger(NamedTuple):
+    due_s: float  # when the data that raised it was complete
+    offset_s: float
+    reach_s: float  # the step lies within this of the offset
+    score: float
+
+
+class Scale:
+    """Looks at means over `width_s` seconds, or at single frames if that is 0. `guard` samples are skipped."""
+
+    def __init__(self, width_s: float, guard: int, frame_s: float, floor: Floats, threshold: float) -> None:
+        self.width_s, self.guard, self.threshold, self.floor = width_s, guard, threshold, floor
+        self.sample_s, self.frame_s = width_s or frame_s, frame_s
+        self.length = 2 * SIDE + guard
+        empty = Frames(np.empty(0), np.empty((0, len(floor))))
+        self._unbinned = self._samples = empty
+        self._spreads = np.zeros(
+            (5 + RING, len(floor))
+        )  # noise, spread, their counts, recent; a ring of steps
+        self._spreads[5:] = np.nan
+        self._windows = 0
+        self._scores, self._times = np.zeros(2 * PEAK_REACH), np.zeros((2 * PEAK_REACH, 3))
+
+    def feed(self, signals: Frames, last: bool = False) -> list[Trigger]:
+        samples = _joined(self._samples, self._binned(signals, last) if self.width_s else signals)
+        count = max(len(samples.offsets) - self.length + 1, 0)
+        scores = np.zeros(count + last * PEAK_REACH)
+        rate = self.sample_s / MEMORY_S
+        _score_windows(
+            samples.offsets,
+            samples.values,
+            self.guard,
+            self.floor,
+            rate,
+            self._windows,
+            self._spreads,
+            scores[:count],
+        )
+        self._windows += count
+        self._samples = Frames(samples.offsets[count:], samples.values[count:].copy())
+        at = np.arange(count)
+        before, after = samples.offsets[at + SIDE - 1], samples.offsets[at + SIDE + self.guard]
+        reach = 0.5 * (after - before) + 1.5 * self.sample_s
+        times = np.column_stack(
+            [samples.offsets[at + self.length - 1] + self.width_s, 0.5 * (before + after), reach]
+        )
+        scores, times = (
+            np.concatenate([self._scores, scores]),
+            np.vstack([self._times, times, np.full((last * PEAK_REACH, 3), np.inf)]),
+        )
+        self._scores, self._times = scores[-2 * PEAK_REACH :], times[-2 * PEAK_REACH :]
+        loud = PEAK_REACH + np.flatnonzero(scores[PEAK_REACH:-PEAK_REACH] > self.threshold)
+        peaks = [
+            k for k in loud.tolist() if scores[k - PEAK_REACH : k + PEAK_REACH + 1].argmax() == PEAK_REACH
+        ]
+        return [Trigger(times[k + PEAK_REACH, 0], times[k, 1], times[k, 2], scores[k]) for k in peaks]
+
+    def _binned(self, signals: Frames, last: bool) -> Frames:
+        signals = _joined(self._unbinned, signals)
+        bins = np.floor((signals.offsets + 0.5 * self.frame_s) / self.width_s)
+        edges = np.flatnonzero(np.diff(bins, prepend=-np.inf, append=np.inf if last else bins[-1:]))
+        done = edges[-1] if len(edges) else 0
+        self._unbinned = Frames(signals.offsets[done:], signals.values[done:].copy())
+        means = Frames(np.empty(max(len(edges) - 1, 0)), np.empty((max(len(edges) - 1, 0), len(self.floor))))
+        _bin_means(signals.offsets, signals.values, edges, means.offsets, means.values)
+        return means
+
+
+def _joined(one: Frames, other: Frames) -> Frames:
+    return Frames(np.concatenate([one.offsets, other.offsets]), np.concatenate([one.values, other.values]))
+
+
+@kernel
+def _bin_means(offsets: Floats, values: Floats, edges: Ints, mean_offsets: Floats, means: Floats) -> None:
+    """A bin that lacks more than a third of a channel's frames has no mean for it."""
+    counts = np.empty(values.shape[1])
+    for k in range(len(means)):
+        mean, frames, mean_offsets[k] = means[k], edges[k + 1] - edges[k], 0.0
+        for channel in range(len(mean)):
+            mean[channel] = counts[channel] = 0.0
+        for frame in range(edges[k], edges[k + 1]):
+            mean_offsets[k] += offsets[frame] / frames
+            row = values[frame]
+            for channel in range(len(mean)):
+                present = row[channel] == row[channel]
+                mean[channel] += row[channel] if present else 0.0
+                counts[channel] += 1.0 if present else 0.0
+        for channel in range(len(mean)):
+            mean[channel] = mean[channel] / counts[channel] if 3 * counts[channel] > 2 * frames else np.nan
+
+
+@helper
+def _orthonormal(times: Floats, used: Bools, basis: Floats) -> None:
+    """1, t, t² and a step, by Gram and Schmidt, over the samples in use."""
+    for j in range(4):
+        for i in range(len(times)):
+            t = (times[i] - times[SIDE]) / (times[-1] - times[0])
+            basis[j, i] = used[i] * (
+                1.0 if j == 0 else t if j == 1 else t * t if j == 2 else 1.0 * (i >= SIDE)
+            )
+        for earlier in range(j + 1):
+            product = 0.0
+            for i in range(len(times)):
+                product += basis[j, i] * basis[earlier, i]
+            for i in range(len(times)):
+                if earlier < j:
+                    basis[j, i] -= product * basis[earlier, i]
+                else:
+                    basis[j, i] /= np.sqrt(product + 1e-300)
+
+
+@helper
+def _loudest(squares: Floats, top: Floats) -> float:
+    for k in range(LOUDEST):
+        top[k] = 0.0
+    for square in squares:
+        for k in range(LOUDEST if square > top[LOUDEST - 1] else 0):
+            top[k], square = max(top[k], square), min(top[k], square)
+    mean = 0.0
+    for square in top:
+        mean += square / LOUDEST
+    return mean
+
+
+@kernel
+def _score_windows(
+    offsets: Floats,
+    values: Floats,
+    guard: int,
+    floor: Floats,
+    rate: float,
+    done: int,
+    spreads: Floats,
+    scores: Floats,
+) -> None:
+    channels, length = values.shape[1], 2 * SIDE + guard
+    whole, used, wanted = np.zeros(length, np.bool_), np.zeros(length, np.bool_), np.zeros(length, np.bool_)
+    for i in range(length):
+        whole[i] = i < SIDE or i >= SIDE + guard
+    basis, partial = np.empty((4, length)), np.empty((4, length))
+    steps, misfits, squares, top = (
+        np.empty(channels),
+        np.empty(channels),
+        np.empty(channels),
+        np.empty(LOUDEST),
+    )
+    c0, c1, c2, lately = np.empty(channels), np.empty(channels), np.empty(channels), np.empty(channels)
+    noise, spread, noise_count, spread_count = spreads[0], spreads[1], spreads[2], spreads[3]
+    for window in range(len(scores)):
+        times, origin = offsets[window : window + length], values[window]
+        _orthonormal(times, whole, basis)
+        for channel in range(channels):
+            c0[channel] = c1[channel] = c2[channel] = steps[channel] = misfits[channel] = 0.0
+        for i in range(1, length):
+            row, b0, b1, b2, b3 = values[window + i], basis[0, i], basis[1, i], basis[2, i], basis[3, i]
+            for channel in range(channels if whole[i] else 0):
+                value = row[channel] - origin[channel]
+                c0[channel] += b0 * value
+                c1[channel] += b1 * value
+                c2[channel] += b2 * value
+                steps[channel] += b3 * value
+                misfits[channel] += value * value
+        for channel in range(channels):
+            fitted = c0[channel] ** 2 + c1[channel] ** 2 + c2[channel] ** 2 + steps[channel] ** 2
+            misfits[channel] = (misfits[channel] - fitted) / (2 * SIDE - 4)
+
+        used[SIDE] = True  # never wanted, so the first channel with a gap gets a new basis
+        for channel in range(channels):
+            if misfits[channel] == misfits[channel] or floor[channel] == np.inf:
+                continue
+            before = after = 0
+            same, level = True, 0.0
+            for i in range(length):
+                wanted[i] = whole[i] and not np.isnan(values[window + i, channel])
+                before, after = before + (wanted[i] and i < SIDE), after + (wanted[i] and i >= SIDE)
+                same, level = (
+                    same and wanted[i] == used[i],
+                    values[window + i, channel] if wanted[i] else level,
+                )
+            steps[channel] = np.nan
+            if min(before, after) < FEWEST:
+                continue
+            if not same:
+                for i in range(length):
+                    used[i] = wanted[i]
+                _orthonormal(times, used, partial)
+            left = 0.0
+            for j in range(4):
+                steps[channel] = 0.0
+                for i in range(length):
+                    value = values[window + i, channel] - level if used[i] else 0.0
+                    steps[channel] += partial[j, i] * value
+                    left += value * value if j == 0 else 0.0
+                left -= steps[channel] ** 2
+            misfits[channel] = left / (before + after - 4)
+
+        # The spread learns from steps a window old, so that a real one cannot raise its own bar.
+        ring, lagged, recent = (
+            spreads[5 + (done + window) % RING],
+            spreads[5 + (done + window - LAG) % RING],
+            spreads[4],
+        )
+        for channel in range(channels):
+            old, misfit = ring[channel], misfits[channel]
+            usual = max(max(noise[channel], spread[channel]), floor[channel])
+            recent[channel] += (lagged[channel] if lagged[channel] > 0 else 0.0) - (old if old > 0 else 0.0)
+            ring[channel] = square = steps[channel] ** 2
+            learns = old == old
+            spread_count[channel] += 1.0 if learns else 0.0
+            pace = max(rate, 1 / (spread_count[channel] + length))
+            spread[channel] += pace * (min(old, 6 * usual) - spread[channel]) if learns else 0.0
+            learns = square == square
+            unsure = 1 + 12 / (noise_count[channel] + 2)
+            squares[channel] = (
+                square / (unsure * max(usual, misfit, 0.7 * recent[channel] / (RING - LAG)))
+                if learns
+                else 0.0
+            )
+            lately[channel] = recent[channel] / (RING - LAG) / usual
+            capped = min(misfit, 4 * usual) if noise_count[channel] > 0 else misfit
+            noise_count[channel] += 1.0 if learns else 0.0
+            noise[channel] += (
+                max(rate, 1 / noise_count[channel]) * (capped - noise[channel]) if learns else 0.0
+            )
+        scores[window] = _loudest(squares, top) / min(max(_loudest(lately, top) / CALM, 1.0), RINGING)
