@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gridsleuth.formats.recordings import read_recording, read_sequences, read_snapshots
     from gridsleuth.formats.writing import write_table
     from gridsleuth.identify.identifier import Identifier
+    from gridsleuth.inspection import check_channels, draft_map, inspect
     from gridsleuth.methods.registry import build_method, identify_snapshots
     from gridsleuth.methods.training import train
     from gridsleuth.model.channels import pmu_channels
@@ -55,9 +56,12 @@ _HOMES = {
     "Snapshot": "model.recording",
     "StepSequence": "model.recording",
     "build_method": "methods.registry",
+    "check_channels": "inspection",
     "demo_data": "examples",
+    "draft_map": "inspection",
     "find_steps": "tracking.steps",
     "identify_snapshots": "methods.registry",
+    "inspect": "inspection",
     "is_network_file": "formats.networks",
     "parse_event": "model.kinds",
     "pmu_channels": "model.channels",
@@ -99,9 +103,12 @@ __all__ = [
     "Snapshot",
     "StepSequence",
     "build_method",
+    "check_channels",
     "demo_data",
+    "draft_map",
     "find_steps",
     "identify_snapshots",
+    "inspect",
     "is_network_file",
     "parse_event",
     "pmu_channels",
