@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gridsleuth.formats.writing import write_table
     from gridsleuth.identify.identifier import Identifier
     from gridsleuth.inspection import check_channels, draft_map, inspect
+    from gridsleuth.methods.bank.bank import ModelBank
     from gridsleuth.methods.registry import build_method, identify_snapshots
     from gridsleuth.methods.training import train
     from gridsleuth.model.channels import pmu_channels
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from gridsleuth.physics.dc import DcModel
     from gridsleuth.physics.dc_split import split_equivalent, split_sensitivity
     from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
+    from gridsleuth.planning.bank_placement import place_by_bank
     from gridsleuth.simulation.recordings import simulate_recording
     from gridsleuth.simulation.snapshots import simulate_snapshots
     from gridsleuth.tracking.scanner import Scanner, scan
@@ -47,6 +49,7 @@ _HOMES = {
     "Identifier": "identify.identifier",
     "InputError": "model.errors",
     "Layouts": "model.substations",
+    "ModelBank": "methods.bank.bank",
     "Network": "model.network",
     "OperatingPoint": "physics.power_flow",
     "PowerFlowError": "model.errors",
@@ -64,6 +67,7 @@ _HOMES = {
     "inspect": "inspection",
     "is_network_file": "formats.networks",
     "parse_event": "model.kinds",
+    "place_by_bank": "planning.bank_placement",
     "pmu_channels": "model.channels",
     "read_layouts": "formats.layouts",
     "read_network": "formats.networks",
@@ -94,6 +98,7 @@ __all__ = [
     "Identifier",
     "InputError",
     "Layouts",
+    "ModelBank",
     "Network",
     "OperatingPoint",
     "PowerFlowError",
@@ -111,6 +116,7 @@ __all__ = [
     "inspect",
     "is_network_file",
     "parse_event",
+    "place_by_bank",
     "pmu_channels",
     "read_layouts",
     "read_network",

@@ -7,12 +7,28 @@ import typer
 
 from gridsleuth.cli.options import AsJson, NetworkArgument, Seed, _flag, bus_numbers
 from gridsleuth.cli.output import print_json, print_text, progress
+from gridsleuth.cli.parallel_options import pop_executor, takes_parallel
 from gridsleuth.cli.reading import Command, _with_options
 
 # Each goes to the method's trainer as the keyword of the same name, if it is given.
 _METHOD_FLAGS = {
     "injection_spread": _flag(float, "FRACTION", "Standard deviation of each load. Default: 0.2."),
     "machines": _flag(Path, "FILE", "separation, svc: each machine's rating and reactance."),
+    "samples": _flag(int, "N", "Simulated readings per topology. Default for bank: 4600."),
+    "test_samples": _flag(int, "N", "bank: fresh readings per topology to test on. Default: up to 1000."),
+    "load_correlation": _flag(float, "FRACTION", "bank: correlation between any two loads. Default: 0."),
+    "load_history": _flag(Path, "FILE", "bank: draw loads from this table, with columns like p_4 and q_4."),
+    "kinds": _flag(str, "line=4,none=1", "bank: the kinds of event. Default: none and each line, equally."),
+    "events": _flag(str, "LIST", "The topologies by name, like none,line:4-5,gen:8."),
+    "priors": _flag(Path, "FILE", "bank: a table of event and weight, which multiplies its prior."),
+    "response": _flag(str, "textbook|field", "bank: how the grid answers. Default: textbook."),
+    "reference": _flag(str, "free|slack", "Whether each reading has an unknown common angle. Default: free."),
+    "reference_pmu": _flag(
+        int, "BUS", "bank: count angles from this PMU. Default: the slack's, or the first."
+    ),
+    "noise_angle": _flag(float, "DEG", "Noise of one voltage angle. Default for bank: 0.01."),
+    "noise_magnitude": _flag(float, "PU", "Noise of one voltage magnitude. Default for bank: 0.001."),
+    "noise_current": _flag(float, "FRACTION", "Noise of one current. Default for bank: 0.001."),
 }
 
 
@@ -20,6 +36,7 @@ def _takes_method_flags(command: Command) -> Command:
     return _with_options(command, _METHOD_FLAGS)
 
 
+@takes_parallel
 @_takes_method_flags
 def train(
     network: NetworkArgument,
@@ -39,11 +56,11 @@ def train(
 
     check_writable(out)
     model, buses = gridsleuth.read_network(network), None if pmus is None else bus_numbers(pmus)
-    with progress("Training") as report:
+    with pop_executor(flags) as executor, progress("Training") as report:
         detector = gridsleuth.train(
-            model, buses, method, measure=measure, seed=seed, progress=report, **flags
+            model, buses, method, measure=measure, seed=seed, executor=executor, progress=report, **flags
         )
-    detector.save(out)
+        detector.save(out)
     if as_json:
         print_json({"method": method, "model": str(out)} | detector.to_dict())
     else:

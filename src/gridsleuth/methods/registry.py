@@ -21,6 +21,7 @@ class Method(Protocol):
 
 # Imported on first use: a method's solver should not slow the start of the others.
 METHODS = {
+    "bank": "methods.bank.method:BankMethod",
     "default": "identify.identifier:Identifier",
     "exhaustive": "identify.identifier:ExhaustiveIdentifier",
     "flier": "methods.flier.method:Flier",

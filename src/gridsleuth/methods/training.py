@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Each is called as `trainer(network, channel_names, **options)`, and imported on first use.
-TRAINERS: dict[str, str] = {}
+TRAINERS = {
+    "bank": "methods.bank.method:train_bank",
+}
 MEASURES = ("all", "voltages", "generator-currents")
 # About how the work is run, so a trainer with no use for one is simply not given it.
 _OFFERED = ("seed", "progress", "executor")
