@@ -39,7 +39,8 @@ def identify(
         from gridsleuth.formats.detectors import read_detector
 
         options["model"] = model_file
-        method = read_detector(model_file).method if method == "default" else method
+        trained = read_detector(model_file, model).method
+        method = trained if method == "default" else method
     pairs = gridsleuth.read_snapshots(snapshots, model, **flags)
     try:
         with progress("Identifying") as report:

@@ -1,11 +1,13 @@
 """The flags of the published methods. Each is the keyword argument of the same name of a method's class."""
 
+from pathlib import Path
 from typing import Any
 
 from gridsleuth.cli.options import _flag
 from gridsleuth.cli.reading import Command, _with_options
 
 _FLAGS = {
+    "priors": _flag(Path, "FILE", "bank: a table of event and weight, which multiplies its prior."),
     "loss": _flag(str, "l2|huber", "flier, dc: huber shrugs off bad readings. Default: l2."),
     "huber_delta": _flag(
         float, "PU", "flier, dc: where Huber's loss turns linear. Default: 1.365 times the noise."

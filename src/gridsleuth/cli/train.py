@@ -5,7 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
-from gridsleuth.cli.options import AsJson, NetworkArgument, Seed, _flag, bus_numbers
+from gridsleuth.cli.options import (
+    _EVENT_FLAGS,
+    AsJson,
+    NetworkArgument,
+    Seed,
+    _flag,
+    bus_numbers,
+    pop_settings,
+)
 from gridsleuth.cli.output import print_json, print_text, progress
 from gridsleuth.cli.parallel_options import pop_executor, takes_parallel
 from gridsleuth.cli.reading import Command, _with_options
@@ -30,10 +38,11 @@ _METHOD_FLAGS = {
     "noise_magnitude": _flag(float, "PU", "Noise of one voltage magnitude. Default for bank: 0.001."),
     "noise_current": _flag(float, "FRACTION", "Noise of one current. Default for bank: 0.001."),
 }
+_LAYOUT_FLAGS = {name: _EVENT_FLAGS[name] for name in ("arrangement", "substations")}
 
 
 def _takes_method_flags(command: Command) -> Command:
-    return _with_options(command, _METHOD_FLAGS)
+    return _with_options(command, _METHOD_FLAGS | _LAYOUT_FLAGS)
 
 
 @takes_parallel
@@ -56,6 +65,8 @@ def train(
 
     check_writable(out)
     model, buses = gridsleuth.read_network(network), None if pmus is None else bus_numbers(pmus)
+    if any((layout := {name: flags.pop(name) for name in _LAYOUT_FLAGS}).values()):
+        flags["layouts"] = pop_settings(layout, model).layouts
     with pop_executor(flags) as executor, progress("Training") as report:
         detector = gridsleuth.train(
             model, buses, method, measure=measure, seed=seed, executor=executor, progress=report, **flags

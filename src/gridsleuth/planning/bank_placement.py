@@ -82,7 +82,7 @@ class BankPlacement:
 
 
 class _Growth(NamedTuple):
-    root: Floats
+    root: Any
     innovations: Any
     log_density: Floats
 

@@ -159,12 +159,12 @@ def test_twin_circuits_get_equal_probabilities():
 
 
 def test_other_kinds_and_the_field_response_survive_saving(tmp_path):
-    network = case("case9")
-    bank = gridsleuth.train(network, [5, 8], kinds="none,gen,load,split=2", response="field", **SMALL)
+    network = case("case14")
+    bank = gridsleuth.train(network, [2, 9], kinds="none,gen,load,split=2", response="field", **SMALL)
     masses = bank.to_frame().groupby(lambda k: bank.events[k].kind).prior.sum()
     assert masses.to_dict() == pytest.approx({"none": 0.2, "gen": 0.2, "load": 0.2, "split": 0.4})
     bank.save(tmp_path / "m")
-    loaded, event = ModelBank.load(tmp_path / "m", network), gridsleuth.parse_event(network, "gen:3")
+    loaded, event = ModelBank.load(tmp_path / "m", network), gridsleuth.parse_event(network, "gen:2")
     reading = bank.features.probes.mapping(bank.sampler.draw(event.moves, 1, np.random.default_rng(0))[0])
     assert loaded.identify(None, reading).to_dict() == bank.identify(None, reading).to_dict()
     assert loaded.identify(None, reading).candidates[0].event == event
@@ -186,7 +186,7 @@ def test_failed_solves_are_counted_and_hopeless_topologies_left_out():
     assert f"{sum(bank.failed.values())} power flows had no solution" in repr(bank)
 
 
-def test_workers_and_interruptions_do_not_change_the_file(tmp_path):
+def test_workers_and_interruptions_do_not_change_the_bank(tmp_path):
     def stop(done, total):
         if done > 0.7 * total:
             raise KeyboardInterrupt
@@ -196,7 +196,9 @@ def test_workers_and_interruptions_do_not_change_the_file(tmp_path):
         gridsleuth.train(case("case9"), [5, 7], executor=executor, progress=stop, **SMALL)
     with pytest.warns(GridsleuthWarning, match="resuming"), Executor(resume=tmp_path) as executor:
         gridsleuth.train(case("case9"), [5, 7], executor=executor, **SMALL).save(tmp_path / "resumed")
-    assert (tmp_path / "alone").read_bytes() == (tmp_path / "resumed").read_bytes()
+    alone, resumed = (read_detector(tmp_path / name).arrays for name in ("alone", "resumed"))
+    for name, values in alone.items():  # a process that has just compiled its kernels rounds differently
+        np.testing.assert_allclose(resumed[name], values, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ def design_bank(
     **settings: Any,
 ) -> Design:
     """`settings` are those of `Settings`, with the paper's response and noise by default."""
-    paper = {
+    paper: dict[str, Any] = {
         "response": "textbook",
         "noise_angle": PAPER_NOISE_ANGLE,
         "noise_magnitude": PAPER_NOISE_MAGNITUDE,
@@ -143,7 +143,9 @@ def _informative(sampler: Sampler, topologies: Topologies) -> Bools:
     point, probes = sampler.point, sampler.probes
     network, held = point.network, np.zeros(len(point.vm), bool)
     moved = {terminal for event in topologies.events for terminal, _ in event.moves}
-    for row in np.flatnonzero(np.isfinite(point.setpoint) & (sampler.settings.response == "textbook")):
+    for row in np.flatnonzero(
+        np.isfinite(point.setpoint) & (sampler.settings.response == "textbook")
+    ).tolist():
         bus = network.generators.bus[row]
         held[bus] |= not moved & {network.terminal(Port.GENERATOR, row), network.terminal(Port.METER, bus)}
     if not all(sampler.keeps_whole(event.moves) for event in topologies.events):

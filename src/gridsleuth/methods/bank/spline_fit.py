@@ -15,7 +15,7 @@ from gridsleuth.sparse.dense import eliminate
 MOST_KNOTS = 16
 FIRST_KNOTS = 7
 LEAST_BETWEEN_KNOTS = 4  # samples
-NEWTON_STEPS = 60
+NEWTON_STEPS, NO_STEPS = np.int64(60), np.int64(0)  # Numba would compile anew for each plain literal
 STEEPEST = (
     1500.0  # of a cubic's coefficients together; beyond this, mass could hide between the points of `_RULE`
 )
@@ -179,7 +179,7 @@ def _newton_system(basis: Floats, means: Floats, moments: Floats) -> tuple[Float
 
 
 @routine
-def _maximise(data: Floats, knots: Floats, start: Floats, steps: int) -> _Fit:
+def _maximise(data: Floats, knots: Floats, start: Floats, steps: np.int64) -> _Fit:
     """Newton's method with step halving. The log-likelihood is concave in `values`."""
     size, basis, values = len(knots), cardinal_basis(knots), start.copy()
     means, moments = _sample_means(data, knots, basis), np.zeros((size + 1, 7))
@@ -201,7 +201,7 @@ def _maximise(data: Floats, knots: Floats, start: Floats, steps: int) -> _Fit:
 
 
 @routine
-def _on_knots(data: Floats, fit: _Fit, knots: Floats, steps: int) -> _Fit:
+def _on_knots(data: Floats, fit: _Fit, knots: Floats, steps: np.int64) -> _Fit:
     """A fit on other knots that starts from this one."""
     c, values = polynomials(fit.basis, fit.values), np.empty(len(knots))
     for j in range(len(knots)):
@@ -211,7 +211,7 @@ def _on_knots(data: Floats, fit: _Fit, knots: Floats, steps: int) -> _Fit:
 
 
 @routine
-def _added(data: Floats, fit: _Fit, knot: float, steps: int) -> _Fit:
+def _added(data: Floats, fit: _Fit, knot: float, steps: np.int64) -> _Fit:
     """The fit with one more knot; the same one if too few samples lie beside the knot."""
     size, at, below = len(fit.knots), rank(fit.knots, knot), rank(data, knot)
     if not (0 < at < size and fit.knots[at - 1] < knot < fit.knots[at]) or (
@@ -231,7 +231,7 @@ def _best_addition(data: Floats, fit: _Fit) -> tuple[float, float]:
     for k in range(1, len(fit.knots)):
         left, right = fit.knots[k - 1], fit.knots[k]
         for knot in ((left + right) / 2, data[(rank(data, left) + rank(data, right)) >> 1]):
-            trial = _added(data, fit, knot, np.int64(0))
+            trial = _added(data, fit, knot, NO_STEPS)
             if len(trial.knots) > len(fit.knots) and trial.rao > best:
                 best, chosen = trial.rao, knot
     return best * len(data), chosen
@@ -256,10 +256,10 @@ def _deleted(data: Floats, fit: _Fit, first: _Fit) -> _Fit:
     knots = np.empty(size - 1)
     for j in range(size - 1):
         knots[j] = fit.knots[j + (j >= gone)]
-    smaller = _on_knots(data, fit, knots, np.int64(NEWTON_STEPS))
+    smaller = _on_knots(data, fit, knots, NEWTON_STEPS)
     if smaller.rao < 1e-6 and smaller.log_likelihood > -np.inf:
         return smaller
-    afresh = _on_knots(data, first, knots, np.int64(NEWTON_STEPS))
+    afresh = _on_knots(data, first, knots, NEWTON_STEPS)
     return afresh if afresh.log_likelihood > smaller.log_likelihood else smaller
 
 
@@ -269,14 +269,14 @@ def fit_spline(data: Floats, knots_out: Floats, values_out: Floats) -> int:
 
     The outer knots stay at the second smallest and second largest sample.
     """
-    count, steps = len(data), np.int64(NEWTON_STEPS)
+    count, steps = len(data), NEWTON_STEPS
     knots, values, penalty = np.empty(3), np.zeros(3), np.log(count)
     knots[0], knots[1], knots[2] = data[1], data[count >> 1], data[count - 2]
     values[1] = 12 * (knots[1] - knots[0]) * (knots[2] - knots[1]) / (knots[2] - knots[0]) ** 2  # a mild hump
-    first = fit = best = _maximise(data, knots, values, np.int64(0))
+    first = fit = best = _maximise(data, knots, values, NO_STEPS)
     for k in range(1, FIRST_KNOTS - 1):  # evenly spaced in the log-odds of the rank
         odds = (count / 2) ** (2 * k / (FIRST_KNOTS - 1) - 1)
-        fit = _added(data, fit, data[int(count * odds / (1 + odds))], np.int64(0))
+        fit = _added(data, fit, data[int(count * odds / (1 + odds))], NO_STEPS)
     fit = _on_knots(data, fit, fit.knots, steps)
     while len(fit.knots) < MOST_KNOTS:
         statistic, knot = _best_addition(data, fit)

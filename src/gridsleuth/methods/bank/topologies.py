@@ -116,7 +116,7 @@ def list_topologies(sampler: Sampler, names: str | Iterable[str] | None = None) 
             )
         rows = np.flatnonzero(np.isfinite(catalog.log_prior))
         _check_count(len(rows))
-        listed = Topologies(tuple(map(catalog.event, rows)), np.exp(catalog.log_prior[rows]))
+        listed = Topologies(tuple(map(catalog.event, rows.tolist())), np.exp(catalog.log_prior[rows]))
     whole = listed.take(np.array([sampler.keeps_whole(event.moves) for event in listed.events]))
     if not any(event.moves for event in whole.events):
         cause = "no event of these kinds keeps the network whole"
