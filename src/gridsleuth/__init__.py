@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from gridsleuth.physics.dc_split import split_equivalent, split_sensitivity
     from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
     from gridsleuth.planning.bank_placement import place_by_bank
+    from gridsleuth.planning.certificates import Certificate, certify
+    from gridsleuth.planning.lp_placement import LpPlacement, place_lp
     from gridsleuth.simulation.recordings import simulate_recording
     from gridsleuth.simulation.snapshots import simulate_snapshots
     from gridsleuth.tracking.scanner import Scanner, scan
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Arrangement": "model.substations",
     "Candidate": "model.results",
+    "Certificate": "planning.certificates",
     "DcModel": "physics.dc",
     "Diagnoses": "model.results",
     "Diagnosis": "model.results",
@@ -49,6 +52,7 @@ _HOMES = {
     "Identifier": "identify.identifier",
     "InputError": "model.errors",
     "Layouts": "model.substations",
+    "LpPlacement": "planning.lp_placement",
     "ModelBank": "methods.bank.bank",
     "Network": "model.network",
     "OperatingPoint": "physics.power_flow",
@@ -59,6 +63,7 @@ _HOMES = {
     "Snapshot": "model.recording",
     "StepSequence": "model.recording",
     "build_method": "methods.registry",
+    "certify": "planning.certificates",
     "check_channels": "inspection",
     "demo_data": "examples",
     "draft_map": "inspection",
@@ -68,6 +73,7 @@ _HOMES = {
     "is_network_file": "formats.networks",
     "parse_event": "model.kinds",
     "place_by_bank": "planning.bank_placement",
+    "place_lp": "planning.lp_placement",
     "pmu_channels": "model.channels",
     "read_layouts": "formats.layouts",
     "read_network": "formats.networks",
@@ -87,6 +93,7 @@ _HOMES = {
 __all__ = [
     "Arrangement",
     "Candidate",
+    "Certificate",
     "DcModel",
     "Diagnoses",
     "Diagnosis",
@@ -98,6 +105,7 @@ __all__ = [
     "Identifier",
     "InputError",
     "Layouts",
+    "LpPlacement",
     "ModelBank",
     "Network",
     "OperatingPoint",
@@ -108,6 +116,7 @@ __all__ = [
     "Snapshot",
     "StepSequence",
     "build_method",
+    "certify",
     "check_channels",
     "demo_data",
     "draft_map",
@@ -117,6 +126,7 @@ __all__ = [
     "is_network_file",
     "parse_event",
     "place_by_bank",
+    "place_lp",
     "pmu_channels",
     "read_layouts",
     "read_network",

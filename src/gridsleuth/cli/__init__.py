@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from gridsleuth.cli import demo, identify, inspect, scan, simulate, train
+from gridsleuth.cli import certify, demo, identify, inspect, scan, simulate, train
 from gridsleuth.model.errors import GridsleuthWarning, InputError
 
 BAD_INPUT = 2
@@ -26,7 +26,15 @@ def _root() -> None:
     """Say what just changed in the grid, from a network model and a few PMUs."""
 
 
-for _command in (inspect.inspect, demo.demo, scan.scan, simulate.simulate, identify.identify, train.train):
+for _command in (
+    inspect.inspect,
+    demo.demo,
+    scan.scan,
+    simulate.simulate,
+    identify.identify,
+    train.train,
+    certify.certify,
+):
     app.command()(_command)
 
 

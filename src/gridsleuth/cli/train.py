@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from gridsleuth.cli.certify import CIRCUIT_FLAGS
 from gridsleuth.cli.options import (
     _EVENT_FLAGS,
     AsJson,
@@ -21,22 +22,29 @@ from gridsleuth.cli.reading import Command, _with_options
 # Each goes to the method's trainer as the keyword of the same name, if it is given.
 _METHOD_FLAGS = {
     "injection_spread": _flag(float, "FRACTION", "Standard deviation of each load. Default: 0.2."),
-    "machines": _flag(Path, "FILE", "separation, svc: each machine's rating and reactance."),
-    "samples": _flag(int, "N", "Simulated readings per topology. Default for bank: 4600."),
+    "samples": _flag(int, "N", "Simulated readings per topology. Default: 4600, and for svc 1000."),
     "test_samples": _flag(int, "N", "bank: fresh readings per topology to test on. Default: up to 1000."),
     "load_correlation": _flag(float, "FRACTION", "bank: correlation between any two loads. Default: 0."),
-    "load_history": _flag(Path, "FILE", "bank: draw loads from this table, with columns like p_4 and q_4."),
+    "load_history": _flag(Path, "FILE", "Take loads from this table, with columns like p_4 and q_4."),
     "kinds": _flag(str, "line=4,none=1", "bank: the kinds of event. Default: none and each line, equally."),
     "events": _flag(str, "LIST", "The topologies by name, like none,line:4-5,gen:8."),
     "priors": _flag(Path, "FILE", "bank: a table of event and weight, which multiplies its prior."),
-    "response": _flag(str, "textbook|field", "bank: how the grid answers. Default: textbook."),
-    "reference": _flag(str, "free|slack", "Whether each reading has an unknown common angle. Default: free."),
+    "response": _flag(str, "textbook|field", "How the grid answers. Default: textbook."),
+    "reference": _flag(
+        str, "free|slack", "free: readings have an unknown common angle. Default: free for bank, else slack."
+    ),
     "reference_pmu": _flag(
         int, "BUS", "bank: count angles from this PMU. Default: the slack's, or the first."
     ),
-    "noise_angle": _flag(float, "DEG", "Noise of one voltage angle. Default for bank: 0.01."),
-    "noise_magnitude": _flag(float, "PU", "Noise of one voltage magnitude. Default for bank: 0.001."),
-    "noise_current": _flag(float, "FRACTION", "Noise of one current. Default for bank: 0.001."),
+    "noise_angle": _flag(float, "DEG", "bank: noise of one voltage angle. Default: 0.01."),
+    "noise_magnitude": _flag(float, "PU", "bank: noise of one voltage magnitude. Default: 0.001."),
+    "noise_current": _flag(float, "FRACTION", "bank: noise of one current. Default: 0.001."),
+    **CIRCUIT_FLAGS,
+    "load_error": _flag(
+        float, "PU", "separation: the radius to build for. svc: each current's limit or spread."
+    ),
+    "distribution": _flag(str, "gaussian|uniform", "svc: of the load error. Default: gaussian."),
+    "gamma": _flag(float, "WEIGHT", "svc: higher gives fewer errors, lower wider slabs. Default: 1."),
 }
 _LAYOUT_FLAGS = {name: _EVENT_FLAGS[name] for name in ("arrangement", "substations")}
 

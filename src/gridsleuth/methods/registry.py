@@ -27,6 +27,8 @@ METHODS = {
     "flier": "methods.flier.method:Flier",
     "dc": "methods.flier.method:DcFingerprints",
     "split-milp": "methods.split_milp.method:SplitMilp",
+    "separation": "methods.separation.method:separation",
+    "svc": "methods.separation.method:svc",
 }
 
 

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 # Each is called as `trainer(network, channel_names, **options)`, and imported on first use.
 TRAINERS = {
     "bank": "methods.bank.method:train_bank",
+    "separation": "methods.separation.training:train_separation",
+    "svc": "methods.separation.training:train_svc",
 }
 MEASURES = ("all", "voltages", "generator-currents")
 # About how the work is run, so a trainer with no use for one is simply not given it.
