@@ -119,3 +119,8 @@ def test_like_circuits_in_parallel_share_their_probability(shared):
     first, second = detector.identify(None, reading).indistinguishable
     assert (str(first.event), str(second.event)) == ("line:9-30#1", "line:9-30#2")
     assert first.probability == second.probability
+
+
+def test_a_model_that_tolerates_next_to_nothing_says_so():
+    with pytest.warns(gridsleuth.GridsleuthWarning, match="give --load-error"):
+        gridsleuth.train(case("case14"), [1], "separation", measure="voltages")

@@ -69,3 +69,10 @@ def test_the_seed_decides_the_model(tmp_path):
         train(case("case9"), REACTANCES, samples=50, seed=seed).save(tmp_path / name)
     a, b, c = ((tmp_path / name).read_bytes() for name in "abc")
     assert a == b != c
+
+
+def test_a_reading_inside_a_slab_names_both_sides():
+    certificate = gridsleuth.certify(case("case9"), machines=REACTANCES)
+    options = {"distribution": "uniform", "load_error": 1.5 * certificate.tolerance_pu, "samples": 400}
+    diagnosis = train(case("case9"), REACTANCES, **options).identify(None, certificate.confusion.reading)
+    assert {c.event for c in diagnosis.indistinguishable} >= set(certificate.limiting_pair)

@@ -68,9 +68,9 @@ class PairwiseDetector(ABC):
         if whole:
             reading = self._in_frame(values)
             losses = self.planes.losses(reading)
-            if (remarks := self._settled(int(losses.argmin()), reading, losses, noise)) is not None:
-                order = np.argsort(losses, kind="stable").tolist()
-                return self._diagnosis([[k] for k in order], losses.astype(float), True, True, remarks)
+            if (named := self._settled(int(losses.argmin()), reading, losses, noise)) is not None:
+                rest = [[k] for k in np.argsort(losses, kind="stable").tolist() if k not in named]
+                return self._diagnosis([named, *rest], losses.astype(float), True, True, [])
         else:
             lacking = np.array(self.phasors.probes.names[::2])[~present[: len(values)]].tolist()
             notes.append(
@@ -95,8 +95,8 @@ class PairwiseDetector(ABC):
         return self._diagnosis([fitting] * bool(fitting) + rest, score, bool(fitting), False, notes)
 
     @abstractmethod
-    def _settled(self, best: int, reading: Floats, losses: Ints, noise: Floats) -> list[str] | None:
-        """Remarks on the hyperplanes' answer, or None if it cannot be relied on."""
+    def _settled(self, best: int, reading: Floats, losses: Ints, noise: Floats) -> list[int] | None:
+        """The hyperplanes' answer and the rivals that they leave open, or None if they cannot be relied on."""
 
     @abstractmethod
     def _fitting(self, readings: Floats, distance: Floats, present: Bools, noise: Floats) -> list[int]:
@@ -238,13 +238,13 @@ class SeparationDetector(PairwiseDetector):
         "confidence_radius_pu": (float, type(None)),
     }
 
-    def _settled(self, best: int, reading: Floats, losses: Ints, noise: Floats) -> list[str] | None:
+    def _settled(self, best: int, reading: Floats, losses: Ints, noise: Floats) -> list[int] | None:
         first, second = self.planes.pairs
         if losses[best] or not self.per_pair["separated"][(first == best) | (second == best)].all():
             return None
         everything = np.ones(len(reading), bool)
         exact = self.reach.contains(best, reading, self.radius, np.full(len(reading), ROUNDING), everything)
-        return [] if exact else None
+        return [best] if exact else None
 
     def _fitting(self, readings: Floats, distance: Floats, present: Bools, noise: Floats) -> list[int]:
         # Inside a set, the distance² is at most the largest squared length of (w, s, noise).
@@ -292,18 +292,21 @@ class SvcDetector(PairwiseDetector):
     def _limit(self, components: int) -> float:
         return max(float(chdtri(components, RARE)), 1.5 * float(self.figures["farthest"]))
 
-    def _settled(self, best: int, reading: Floats, losses: Ints, noise: Floats) -> list[str] | None:
-        everything = np.ones(len(reading), bool)
-        distance = (self._whitened(best, everything, noise, reading - self.reach.centre[best]) ** 2).sum()
-        if distance > self._limit(len(reading)) or (losses == losses[best]).sum() > 1:
+    def _settled(self, best: int, reading: Floats, losses: Ints, noise: Floats) -> list[int] | None:
+        """A rival stays in play while the reading is inside the slab between them, and fits its cloud."""
+        everything, limit = np.ones(len(reading), bool), self._limit(len(reading))
+
+        def fits(k: int) -> bool:
+            return bool(
+                (self._whitened(k, everything, noise, reading - self.reach.centre[k]) ** 2).sum() <= limit
+            )
+
+        if not fits(best):
             return None
         first, second = self.planes.pairs
         lead = (self.planes.normal @ reading - self.planes.offset) * np.where(first == best, 1, -1)
-        close = ((first == best) | (second == best)) & (lead < 1)
-        rivals = [str(self.classes[k][0]) for k in (first + second - best)[close]]
-        return [f"The reading is inside the slab towards {some_of(rivals)}, where errors occur."] * bool(
-            rivals
-        )
+        rivals = (first + second - best)[((first == best) | (second == best)) & (lead < 1)].tolist()
+        return [best, *sorted(filter(fits, rivals), key=lambda k: losses[k])]
 
     def _fitting(self, readings: Floats, distance: Floats, present: Bools, noise: Floats) -> list[int]:
         order, limit = np.argsort(distance, kind="stable").tolist(), self._limit(int(present.sum()))

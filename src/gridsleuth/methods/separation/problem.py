@@ -33,6 +33,7 @@ from gridsleuth.model.channels import pmu_channels
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network, Port
+from gridsleuth.model.recording import some_of
 from gridsleuth.model.settings import Settings
 
 WEAK_SHARE = 0.2  # of the median outage's effect on the reading
@@ -121,6 +122,10 @@ class Problem:
         for bus in circuit.network.loads.bus[history.rows[~at_bus.any(axis=1) & extra.any(axis=0)]]:
             cause = f"the load at bus {circuit.network.bus_label(bus)} draws nothing in the network"
             raise InputError(cause, "Remove its column, or give it a load there.", place="--load-history")
+        if absent := circuit.network.buses.number[circuit.load_bus[~at_bus.any(axis=0)]].tolist():
+            warn(
+                f"the history lacks the loads at bus {some_of(list(map(str, absent)))}, which are taken as exact"
+            )
         return stacked(circuit.injection(extra @ at_bus)), history.held_out
 
     def spread(self, fraction: float) -> Floats:

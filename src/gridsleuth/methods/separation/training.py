@@ -23,6 +23,7 @@ from gridsleuth.model.network import Network
 USUAL_SPREAD = 0.2
 MAX_POINTS = 100_000_000  # numbers in all the clouds together
 LEAST_SAMPLES = 10
+SLIGHT = 0.002  # of the median load
 HELD_OUT = 500  # at most, per topology
 
 
@@ -78,10 +79,10 @@ def train_separation(
     if radius is None:
         # With no limit, as much as the largest load itself.
         radius = tolerance if np.isfinite(tolerance) else float(np.abs(problem.circuit.load_power).max())
-        if not radius:
+        if radius < SLIGHT * np.median(np.abs(problem.circuit.load_power)):
             warn(
-                f"{' and '.join(limiting)} can read alike with no load error, so this model allows for none; "
-                "give --load-error, or --set-aside one of them"
+                f"{' and '.join(limiting)} can read alike with {radius:.2g} pu of load error, so this model "
+                "will find most real readings unexplained; give --load-error, or --set-aside such lines"
             )
     elif np.isfinite(valid):
         separator, radius = problem.separate(loads, progress, radius)
