@@ -56,7 +56,8 @@ def list_topologies(
         return bool(on[row] and near == far)
 
     chosen = None if outages is None else parse_outages(network, outages, "--events")
-    rows = []
+    # All but a tree's worth of branches lie on a loop, which refuses a large network without trying each.
+    rows, at_least = [], int(on.sum()) - len(islands) - len(aside) if chosen is None else 0
     for row in np.flatnonzero(on).tolist() if chosen is None else map(branch_of, chosen):
         if row in aside:
             continue
@@ -65,7 +66,7 @@ def list_topologies(
         elif chosen is not None:
             cause = f"{LineTrip.at(network, row)} cuts off a part of the network"
             raise InputError(cause, "List only outages that keep it whole.", place="--events")
-        if len(rows) > MAX_OUTAGES:
+        if max(len(rows), at_least) > MAX_OUTAGES:
             cause = f"there are more outages to tell apart than the limit of {MAX_OUTAGES}"
             raise InputError(cause, "List those that matter with --events.", network.source)
     if not rows:
