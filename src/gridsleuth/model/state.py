@@ -13,6 +13,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def branch_names(network: Network, rows: list[int]) -> list[str]:
+    numbers, branches, ids = network.buses.number, network.branches, network.circuit_ids
+    ends = zip(
+        numbers[branches.from_bus[rows]].tolist(),
+        numbers[branches.to_bus[rows]].tolist(),
+        rows,
+        strict=True,
+    )
+    return [f"{near}-{far}#{ids[row]}" for near, far, row in ends]
+
+
 @dataclass(frozen=True)
 class Overload:
     branch: str
@@ -31,14 +42,7 @@ class GridState:
     drawn: Complexes  # pu into each branch, at all from ends and then at all to ends
 
     def _branch_names(self, rows: list[int]) -> list[str]:
-        numbers, branches, ids = self.network.buses.number, self.network.branches, self.network.circuit_ids
-        ends = zip(
-            numbers[branches.from_bus[rows]].tolist(),
-            numbers[branches.to_bus[rows]].tolist(),
-            rows,
-            strict=True,
-        )
-        return [f"{near}-{far}#{ids[row]}" for near, far, row in ends]
+        return branch_names(self.network, rows)
 
     @property
     def _mva(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +33,7 @@ class Node:
     before: Situation | None  # what the event happened to; None once the node is in the past
     siblings: list["Node"]
     log_weight: float = 0.0
+    log_own_share: float = 0.0  # of that weight; the rest is of other histories that were merged into it
     _situation: Situation | None = None
 
     @property
@@ -48,7 +49,11 @@ class Node:
 
     def lineage(self) -> list["Node"]:
         """From the first step to this one."""
-        return [*self.parent.lineage(), self] if self.parent else []
+        node, nodes = self, []
+        while node.parent:
+            nodes.append(node)
+            node = node.parent
+        return nodes[::-1]
 
     def topology(self) -> frozenset[Move]:
         """Equal for histories that moved the same terminals to the same places, in whichever order."""
@@ -81,8 +86,8 @@ class Verdict:
 
 
 class Beam:
-    def __init__(self, situation: Situation, width: int) -> None:
-        self.width = width
+    def __init__(self, situation: Situation, width: int, least_weight: float = LEAST_WEIGHT) -> None:
+        self.width, self.least_weight = width, least_weight
         self.nodes = [Node(None, NO_CHANGE, 1.0, None, situation, [])]  # the likeliest first
 
     def weigh(self, judge: Callable[[Situation], Verdict]) -> list[Verdict]:
@@ -94,25 +99,31 @@ class Beam:
             zip(self.nodes, verdicts, strict=True), key=lambda pair: pair[0].log_weight + pair[1].log_evidence
         )[1]
 
-    def advance(self, verdicts: Sequence[Verdict]) -> list[Node]:
+    def advance(
+        self, verdicts: Sequence[Verdict], identity: Callable[[Node], Hashable] = Node.topology
+    ) -> list[Node]:
         """Take the step. Returns every new history with its normalised weight; the beam keeps the best."""
         children = [
             child for pair in zip(self.nodes, verdicts, strict=True) for child in self._children(*pair)
         ]
-        total = log_sum(np.array([child.log_weight for child in children]))
+        # The events that were too unlikely to list keep their part of the probability.
+        whole = [node.log_weight + one.log_evidence for node, one in zip(self.nodes, verdicts, strict=True)]
+        total = max(log_sum(np.array(whole)), log_sum(np.array([child.log_weight for child in children])))
         for child in children:
             child.log_weight -= total
+            child.log_own_share = child.parent.log_own_share if child.parent else 0.0
         self._revise_shares(children)
-        merged: dict[frozenset[Move], Node] = {}
-        for child in sorted(children, key=lambda child: -child.log_weight):
-            first = merged.setdefault(child.topology(), child)
+        merged: dict[Hashable, Node] = {}
+        for child in sorted(children, key=lambda child: -child.log_weight - child.log_own_share):
+            first = merged.setdefault(identity(child), child)
             if first is not child:
-                first.log_weight = float(np.logaddexp(first.log_weight, child.log_weight))
+                joint = float(np.logaddexp(first.log_weight, child.log_weight))
+                first.log_weight, first.log_own_share = joint, first.log_own_share + first.log_weight - joint
         ranked = sorted(merged.values(), key=lambda child: -child.log_weight)
         kept = [
             node
             for node in ranked[: self.width]
-            if node.log_weight > ranked[0].log_weight + math.log(LEAST_WEIGHT)
+            if node.log_weight > ranked[0].log_weight + math.log(self.least_weight)
         ]
         for node in self.nodes:
             for past in (node, *node.siblings):
