@@ -33,17 +33,26 @@ if TYPE_CHECKING:
     from gridsleuth.planning.lp_placement import LpPlacement, place_lp
     from gridsleuth.simulation.recordings import simulate_recording
     from gridsleuth.simulation.snapshots import simulate_snapshots
+    from gridsleuth.tracking.cascades.ac_tracker import AcTracker
+    from gridsleuth.tracking.cascades.dc_tracker import DcTracker
+    from gridsleuth.tracking.cascades.kalman import Dynamics
+    from gridsleuth.tracking.cascades.steps import CascadeStep
+    from gridsleuth.tracking.cascades.track import track
     from gridsleuth.tracking.scanner import Scanner, scan
     from gridsleuth.tracking.steps import find_steps
 
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
 _HOMES = {
+    "AcTracker": "tracking.cascades.ac_tracker",
     "Arrangement": "model.substations",
     "Candidate": "model.results",
+    "CascadeStep": "tracking.cascades.steps",
     "Certificate": "planning.certificates",
     "DcModel": "physics.dc",
+    "DcTracker": "tracking.cascades.dc_tracker",
     "Diagnoses": "model.results",
     "Diagnosis": "model.results",
+    "Dynamics": "tracking.cascades.kalman",
     "Event": "model.events",
     "Executor": "parallel",
     "Finding": "model.results",
@@ -86,17 +95,22 @@ _HOMES = {
     "solve_power_flow": "physics.power_flow",
     "split_equivalent": "physics.dc_split",
     "split_sensitivity": "physics.dc_split",
+    "track": "tracking.cascades.track",
     "train": "methods.training",
     "write_table": "formats.writing",
 }
 
 __all__ = [
+    "AcTracker",
     "Arrangement",
     "Candidate",
+    "CascadeStep",
     "Certificate",
     "DcModel",
+    "DcTracker",
     "Diagnoses",
     "Diagnosis",
+    "Dynamics",
     "Event",
     "Executor",
     "Finding",
@@ -139,6 +153,7 @@ __all__ = [
     "solve_power_flow",
     "split_equivalent",
     "split_sensitivity",
+    "track",
     "train",
     "write_table",
 ]

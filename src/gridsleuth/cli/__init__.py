@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from gridsleuth.cli import certify, demo, identify, inspect, scan, simulate, train
+from gridsleuth.cli import certify, demo, identify, inspect, scan, simulate, track, train
 from gridsleuth.model.errors import GridsleuthWarning, InputError
 
 BAD_INPUT = 2
@@ -32,6 +32,7 @@ for _command in (
     scan.scan,
     simulate.simulate,
     identify.identify,
+    track.track,
     train.train,
     certify.certify,
 ):

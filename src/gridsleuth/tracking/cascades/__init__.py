@@ -1,0 +1,1 @@
+"""Following a cascade: the joint posterior of its outages and of the state."""
