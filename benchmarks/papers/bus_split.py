@@ -26,6 +26,10 @@ METHODS = {
     "default": ("default", {}),
 }
 
+Case = tuple[
+    str, float, float, str
+]  # the system, the shares of angles and flows measured, the paper's figure
+
 
 def bus_13(quick: bool, random: np.random.Generator) -> None:
     network = gridsleuth.read_network("case14")
@@ -97,9 +101,9 @@ def _cells(network: Network, trial: Trial) -> list[str]:
 
 
 def _compare(
-    title: str, cases: list[tuple[str, float, float, str]], quick: bool, random: np.random.Generator
+    title: str, cases: list[Case], methods: list[str], stride: int, random: np.random.Generator
 ) -> None:
-    events, rows = scenarios()[:: 15 if quick else 1], []
+    events, rows = scenarios()[::stride], []
     for system, angles, flows, paper in cases:
         simulation = systems()[system]
         network, numbers = simulation.network, simulation.network.buses.number
@@ -112,7 +116,8 @@ def _compare(
         pairs, settings = simulation.pairs(events, channels), textbook("split", top=1)
         label = f"{system}, {angles:.0%} of angles" + f", {flows:.0%} of flows" * bool(flows)
         rows.append([label, "paper", paper, "", "", "", "about 100" * (system == "original")])
-        for name, (method, options) in METHODS.items():
+        for name in methods:
+            method, options = METHODS[name]
             rows.append(
                 ["", name, *_cells(network, try_method(method, network, settings, events, pairs, **options))]
             )
@@ -129,12 +134,13 @@ def _compare(
 
 
 def full(quick: bool, random: np.random.Generator) -> None:
-    _compare("Test case 2", [("original", 1, 0, "97.6"), ("halved", 1, 0, "99.2")], quick, random)
+    cases = [("original", 1.0, 0.0, "97.6"), ("halved", 1.0, 0.0, "99.2")]
+    _compare("Test case 2", cases, list(METHODS), 15 if quick else 1, random)
 
 
 def partial(quick: bool, random: np.random.Generator) -> None:
     cases = [("halved", 0.7, 0, "98.1"), ("halved", 0.85, 0, "98.9"), ("halved", 0.7, 0.5, "98.7")]
-    _compare("Test case 3", cases, quick, random)
+    _compare("Test case 3", cases, ["split-milp", "default"], 15 if quick else 2, random)
 
 
 if __name__ == "__main__":

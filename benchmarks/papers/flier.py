@@ -119,7 +119,7 @@ def filtering(quick: bool, random: np.random.Generator) -> None:
         for label, pmus in placements.items():
             rows.append([f"{name}, {label}", PLOT, *_skipped(Experiment(name, "line", pmus).run("flier"))])
     for kinds, paper in (("line", "median 5 of about 3,000"), ("line,split", "median 6.5 of about 7,000")):
-        study = _polish(kinds, 10 if quick else 100, random)
+        study = _polish(kinds, 10 if quick else 50, random)
         rows.append(
             [f"Polish, 100 PMUs, {len(study.events)} of {kinds}", paper, *_skipped(study.run("flier"))]
         )
@@ -141,7 +141,7 @@ def placements(quick: bool, random: np.random.Generator) -> None:
             study = Experiment(
                 "case57", "line,split", random.choice(np.arange(1, 58), 3, replace=False).tolist()
             )
-            for method, found in shares.items():
+            for method, found in list(shares.items())[: 1 + (done % 10 == 0)]:
                 trial = study.run(method)
                 found.append([100 * trial.within(1), 100 * trial.within(3)])
             report(done + 1, count)
@@ -149,7 +149,7 @@ def placements(quick: bool, random: np.random.Generator) -> None:
         [method, "{:.1f} ({:.1f})".format(*np.median(found, 0)), "{:.2f} ({:.2f})".format(*np.std(found, 0))]
         for method, found in shares.items()
     ]
-    title = f"Figure 9: ring splits with {count} random placements of three PMUs, in %"
+    title = f"Figure 9: ring splits with {count} random placements of three PMUs (default: every tenth), in %"
     show(title, ["method", "median", "standard deviation"], rows)
 
 
@@ -165,7 +165,7 @@ def table_two(quick: bool, random: np.random.Generator) -> None:
         return not set(one.buses).isdisjoint(other.buses)
 
     study, rows = (
-        _polish("line,split", 30 if quick else 1500, random),
+        _polish("line,split", 30 if quick else 600, random),
         [["paper", "75.2 (95.4)", "85.4 (96.5)", "", ""]],
     )
     splits = [k for k, event in enumerate(study.events) if event.kind == "split"]

@@ -1,10 +1,11 @@
 """What the methods with scores have in common."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from oracle import case
+from oracle import case, edited
 from simulated import readings, textbook, voltages
 
 from gridsleuth import InputError, build_method
@@ -72,6 +73,17 @@ def test_twin_circuits_tie(name):
     first, second = method.identify(*readings(network, channels, "line:42-49#2")).indistinguishable
     assert (str(first.event), str(second.event)) == ("line:42-49#1", "line:42-49#2")
     assert first.probability == second.probability == 0.375
+
+
+def test_each_island_has_its_own_free_angle(name):
+    whole = case("case14")
+    network = edited(whole, "branches", [7, 8, 9], in_service=False)  # the three ties to buses 6 to 14
+    network = replace(network, loads=replace(network.loads, power=network.loads.power / 2))
+    before, after = readings(network, voltages(network), LINE)
+    after |= {f"va_{bus}": after[f"va_{bus}"] + 70 for bus in range(6, 15)}
+    method = build_method(name, network, voltages(network), textbook(kinds="line,none", reference="free"))
+    diagnosis = method.identify(before, after)
+    assert (str(diagnosis.candidates[0].event), diagnosis.explained) == (LINE, True)
 
 
 def test_no_usable_channel(name):

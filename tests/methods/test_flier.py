@@ -190,7 +190,7 @@ def test_a_bus_with_too_many_splits_to_list_is_searched_or_named(monkeypatch):
     diagnosis = method.identify(*readings(network, channels, name))
     assert str(diagnosis.candidates[0].event) == name
     assert diagnosis.details["fingerprints_computed"] < 100
-    monkeypatch.setattr(flier_module, "MOST_STEPS_PER_BUS", 1)
+    monkeypatch.setattr(flier_module, "MOST_TREE_NODES", 0)
     assert "bus 49" in method.identify(*readings(network, channels, name)).notes[-1]
 
 

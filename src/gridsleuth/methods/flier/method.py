@@ -2,7 +2,6 @@
 
 import heapq
 from bisect import insort
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import count
@@ -29,7 +28,7 @@ from gridsleuth.physics.probes import VA, VM
 HUBER_DELTA = 1.365  # standard deviations of a reading, as in the paper
 MOST_FILTER_NUMBERS = 40_000_000  # beyond this the filter projects, to bound its memory
 FEWEST_PROJECTED_ROWS = 32
-MOST_STEPS_PER_BUS = 2048  # in the tree of a bus whose partitions are too many to list
+MOST_TREE_NODES = 20_000  # per observation, in the trees of the buses whose partitions are too many to list
 
 Bounds = Callable[[Family], Floats]
 
@@ -114,16 +113,19 @@ class Flier:
         enqueue(self._hypotheses.roots, 0.0)
         best: dict[Moves, Scored] = {}
         scores: list[float] = []
-        steps: Counter[int] = Counter()
-        computed, real = 0, len(self._model.power)
+        unfinished: dict[int, None] = {}
+        computed, grown, real = 0, 0, len(self._model.power)
         while queue:
             bound, _, node = heapq.heappop(queue)
             if len(scores) >= self._keep and bound > scores[self._keep - 1] + self._slack + yardstick.tie:
                 break
             if isinstance(node, Substation):
-                steps[node.bus] += 1
-                if steps[node.bus] <= MOST_STEPS_PER_BUS:
-                    enqueue(self._hypotheses.members(node), bound)
+                if node.listed is None and grown >= MOST_TREE_NODES:
+                    unfinished[node.bus] = None
+                else:
+                    members = self._hypotheses.members(node)
+                    grown += len(members.nodes) * (node.listed is None)
+                    enqueue(members, bound)
                 continue
             computed += 1
             if (fingerprint := self._fingerprint(node)) is None:
@@ -142,7 +144,7 @@ class Flier:
             "bounds_computed": next(order) if self._filters else 0,
             "fingerprints_computed": computed,
         }
-        return list(best.values()), sorted(b for b, n in steps.items() if n > MOST_STEPS_PER_BUS), details
+        return list(best.values()), list(unfinished), details
 
     def _bounds(self, observation: Observation) -> Bounds:
         if not self._filters:
