@@ -86,6 +86,9 @@ def test_each_island_has_its_own_free_angle(name):
     assert (str(diagnosis.candidates[0].event), diagnosis.explained) == (LINE, True)
 
 
-def test_no_usable_channel(name):
+def test_no_usable_channel_or_branch(name):
+    bare = replace(case("case14"), branches=case("case14").branches.take(np.zeros(20, bool)))
+    with pytest.raises(InputError, match="no branch"):
+        build_method(name, bare, ["va_2", "va_3"])
     with pytest.raises(InputError, match="can use none of the channels"):
         build_method(name, case("case14"), ["q_2_3_1", "im_2_gen_1"])

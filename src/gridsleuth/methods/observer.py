@@ -51,6 +51,10 @@ class Observer:
         method: str,
         wanted: Sequence[int],
     ) -> None:
+        if not len(network.branches):
+            raise InputError(
+                "the network has no branch", "Check that this is the right file.", network.source
+            )
         self.probes, self._settings = Probes.of(network, channels), settings
         self.point = solve_power_flow(network, settings.response)
         self.solver, self.dc = EventSolver(self.point, settings.response), DcModel(network)
@@ -73,7 +77,7 @@ class Observer:
         )
         count = len(network.branches)
         # The terminal whose voltage each row stands for.
-        self.seen = np.where(self.end < 0, self.meter, (self.end + count) % max(2 * count, 1))
+        self.seen = np.where(self.end < 0, self.meter, (self.end + count) % (2 * count))
         self.modelled = self._values(self.solver.readings(self.probes))
         self._drift = self._drift_samples()
         used = {source for row in rows for source in row.sources}
