@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsleuth.identify.covariance import Covariance
-from gridsleuth.identify.errors import CURRENT_INSTRUMENT_ERROR, reading_noise
+from gridsleuth.identify.errors import CURVATURE, UNMODELLED, reading_noise
 from gridsleuth.identify.features import COLLAPSED, Features, valid_channels
 from gridsleuth.identify.view import Solved, View
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.moves import Moves
-from gridsleuth.physics.probes import IM, VM, F
+from gridsleuth.physics.probes import IM, VA, VM, F
 from gridsleuth.physics.responses import FREQUENCY_DROOP
 
 # The likelihood is Student's t, which absorbs an error in the overall scale of Σ.
@@ -33,6 +33,7 @@ class Observation:
     weight: float = 1.0  # the power to which its likelihood is raised
     variance: Floats | None = None  # of each channel's change, where it was estimated from the data
     swings: Sequence[Floats] = ()  # other readings that `after` might as well have been, at one σ each
+    agitation: tuple[float, float] = (0.0, 0.0)  # doubt about each machine's P and Q, as shares of its size
 
 
 class Score(NamedTuple):
@@ -76,7 +77,7 @@ class Comparison:
         if kept is None:
             assert observation.variance is not None
             features = self.features if lit is valid else Features(sensitivity, lit)
-            kept = view.new_screen(features, observation.variance, self._swings, self.absolute, self.free)
+            kept = view.new_screen(features, observation.variance, self._swings, view.errors.agitated(*observation.agitation), self.free)
         self.screen, self.went_dark = kept, went_dark
         self.weights = valid / self._variance()
         self._darkness = float((self.weights * self.change**2)[went_dark].sum())
@@ -105,13 +106,23 @@ class Comparison:
             variance += reading_noise(features, view.settings, after) - at_base
         relative = np.where(features.is_flow, view.settings.angle_sd, 0.0) ** 2
         if not view.exact:
-            relative += CURRENT_INSTRUMENT_ERROR**2
+            relative += UNMODELLED**2
         if features.is_flow.any() and not self.absolute:
             base = view.sensitivity.base
             offset = features.phasor_sizes(features.local(features.change(base, self.before)))
             beyond_noise = np.maximum(offset**2 - 6 * variance, 0.0) / np.maximum(sizes, 1e-3) ** 2
             relative += features.is_flow * np.minimum(beyond_noise, 0.1)
-        return np.asarray(variance + relative * moved**2)
+        return np.asarray(variance + relative * moved**2 + (0.0 if view.exact else self._curvature(moved) ** 2))
+
+    def _curvature(self, moved: Floats) -> Floats:
+        """G is the response before the event. The further the state moves, the less it maps the model's errors."""
+        features, quantity = self.features, self.view.sensitivity.probes.quantity
+        lit = features.valid & self.screen.features.valid
+        typical = np.zeros(len(moved))
+        for group in (quantity == VM, quantity == VA, features.is_flow):
+            if (group & lit).any():
+                typical[group] = np.sort(moved[group & lit])[int(0.75 * ((group & lit).sum() - 1))]
+        return np.asarray(CURVATURE * typical * typical[quantity <= VA].max(initial=0.0))
 
     def _new_covariance(self, injections: Floats) -> Covariance:
         dense = np.vstack([self.features.turns, self._swings]) if self.free else self._swings

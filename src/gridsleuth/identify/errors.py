@@ -23,13 +23,17 @@ CURRENT_INSTRUMENT_ERROR = 0.005  # takes in the error of the line's parameters 
 STALE_INJECTION = 0.12  # of each load and output, in a model that is not of this moment
 STALE_SETPOINT = 0.007
 
-LOAD_P_EXPONENT, LOAD_Q_EXPONENT = 0.7, 1.0  # doubt about how loads follow the voltage
-PICKUP = 0.7  # of each machine's predicted share of an imbalance
-SUPPORT = 1.5  # of each machine's predicted change of reactive power
-SWING = 0.02  # of the switched power, spread over the machines
-JUMP_MACHINE, JUMP_LOAD = 0.4, 0.5  # of each one's predicted change of current
-AMBIENT = 3e-4  # of each machine's size: governors and regulators are never still
-FINGERPRINT_SIZE = 0.05
+# Standard deviations of the field response, rounded from a maximum-likelihood fit to time-domain simulations.
+LOAD_P_EXPONENT, LOAD_Q_EXPONENT = 0.5, 1.0  # of the power of the voltage that loads follow
+PICKUP = 1.0  # of each machine's predicted share of an imbalance
+SUPPORT = 3.0  # of each machine's predicted change of reactive power
+SWING = 0.01  # of the switched power, spread over the machines
+EXCITATION = 2.5  # of each machine's doubtful real power: stabilisers and rotor angles move Q too
+UNMODELLED = 0.01  # of each channel's own change
+CURVATURE = 1.0  # of the typical change of a channel, per radian of the typical change of an angle
+JUMP_MACHINE, JUMP_LOAD = 1.5, 0.5  # of each one's predicted change of current
+AMBIENT_P, AMBIENT_Q = 3e-4, 1.5e-3  # of each machine's size: governors and regulators are never still
+FINGERPRINT_SIZE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +74,10 @@ class InjectionErrors:
         )
         self.gain = VOLTAGE_GAIN * self.sizes * np.isfinite(point.setpoint)
         self.admittance = (self.sizes > 0) / source_reactances(network, point.sizes)
-        ambient = AMBIENT * self.sizes * (response != "textbook")
+        restless = self.sizes * (response != "textbook")
+        self.ambient = AMBIENT_P * restless, AMBIENT_Q * restless
         self.quiet = self._by_bus(
-            self._variances(ambient, ambient, drift * self.demand.real, drift * self.demand.imag)
+            self._variances(*self.ambient, drift * self.demand.real, drift * self.demand.imag)
         )
 
     @staticmethod
@@ -85,6 +90,11 @@ class InjectionErrors:
             np.column_stack([np.bincount(self.bus, part, buses) for part in by_device]).ravel().astype(float)
         )
 
+    def agitated(self, real: float, reactive: float) -> Floats:
+        """Machines that are still swinging, or recovering from a fault, are not where any power flow has them."""
+        still = np.zeros(len(self.demand))
+        return self._by_bus(self._variances(real * self.sizes, reactive * self.sizes, still, still))
+
     def stale_by_device(self) -> Floats:
         """How far a model of another moment may be off. A wrong set-point acts as reactive power."""
         machine_p = STALE_INJECTION * np.hypot(self.output.real, 0.2 * self.sizes * (self.output.real != 0))
@@ -93,7 +103,11 @@ class InjectionErrors:
         )
         drawn = self.point.power(Port.LOAD)
         load_q = np.hypot(drawn.imag, 0.2 * drawn.real)
-        return self._variances(machine_p, machine_q, STALE_INJECTION * drawn.real, STALE_INJECTION * load_q)
+        variances = self._variances(machine_p, machine_q, STALE_INJECTION * drawn.real, STALE_INJECTION * load_q)
+        # Whoever solved the model let the slack make up for all the other errors.
+        island = self.point.island[self.bus]
+        variances[0, self.point.slack] += np.bincount(island + 1, variances[0])[island[self.point.slack] + 1]
+        return variances
 
     def stale(self) -> Floats:
         return self._by_bus(self.stale_by_device())
@@ -113,7 +127,7 @@ class InjectionErrors:
             swing = SWING * self.switched_power(moves) * np.sqrt(self.sizes / self.sizes.sum())
             machine_p = np.hypot(PICKUP * self.sizes * imbalance, swing)
             load = self.demand * sag[self.bus[self.count :]]
-            machine_q = SUPPORT * self.gain * sag[self.units]
+            machine_q = np.hypot(SUPPORT * self.gain * sag[self.units], EXCITATION * machine_p)
             variances = self._variances(
                 machine_p, machine_q, LOAD_P_EXPONENT * load.real, LOAD_Q_EXPONENT * load.imag
             )

@@ -10,7 +10,7 @@ from gridsleuth.model.arrays import Floats
 
 FALSE_ALARM = 1e-4  # of each test, when the error model is exact
 # How much larger than stated the variances may be: a field error model is itself rough.
-TEXTBOOK_LENIENCY, FIELD_LENIENCY = 1.3, 3.0
+TEXTBOOK_LENIENCY, FIELD_LENIENCY = 1.3, 4.0
 
 
 class Fit(NamedTuple):

@@ -17,7 +17,8 @@ from gridsleuth.physics.responses import response_circuit
 from gridsleuth.physics.sensitivity import Sensitivity
 
 STALENESS = (0.03, 0.3, 1.0, 3.0)  # multiples of the usual; at the first, the model is taken as it is
-ITERATIONS = 8
+ITERATIONS = 12
+FIRST_LOOSENESS = 27.0  # times each channel's error; a third of it in each iteration
 OUTLIER = 4.5  # σ from what the other channels predict
 
 
@@ -39,19 +40,22 @@ def reconcile(point: OperatingPoint, probes: Probes, before: Floats, settings: S
         return Reconciled(point, StateDoubt(1.0))
     errors = InjectionErrors(point, "field", 0.0, StateDoubt())
     by_device, prior = errors.stale_by_device(), errors.stale()
-    fit = _Fit(sensitivity, valid, before, settings, np.zeros(len(before)))
-    staleness = fit.likeliest_staleness(prior)
-    fit.discount_outliers(prior * max(staleness, 1.0) ** 2)
+    fit = _Fit(sensitivity, valid, before, settings)
+    fit.discount_outliers(prior)
     staleness = fit.likeliest_staleness(prior)
     if staleness == STALENESS[0]:
         evidence = fit.log_evidence(prior * staleness**2)
         return Reconciled(point, fit.doubt(prior, staleness), evidence, offset=fit.distrust > 0)
 
-    staleness = max(staleness, 1.0) if fit.features.count < 12 else staleness
+    # Far from the answer, the model's curvature looks like bad channels. So where any seem bad, all are
+    # believed only loosely at first.
+    looseness, staleness = (FIRST_LOOSENESS if fit.distrust.any() else 1.0), 1.0
+    fit = _Fit(sensitivity, valid, before, settings, looseness)
+    fit.discount_outliers(prior)
     portions = by_device / np.maximum(prior.reshape(-1, 2).T[:, errors.bus], 1e-300)
     constants, applied = circuit.devices["constant"][: len(errors.bus)], np.zeros(len(prior))
     original = constants.copy()
-    for iteration in range(ITERATIONS):
+    for _iteration in range(ITERATIONS):
         covariance = fit.covariance(prior * staleness**2)
         whitened = covariance.whiten(fit.residual[None])[0]
         step = covariance.injections * fit.sensitivity.correlation(whitened) - applied
@@ -67,13 +71,13 @@ def reconcile(point: OperatingPoint, probes: Probes, before: Floats, settings: S
             break
         moved, flow, applied = np.abs(trial.x - flow.x).max(), trial, applied + step
         sensitivity = Sensitivity(circuit, flow, probes)
-        fit = _Fit(sensitivity, valid, before, settings, np.zeros(len(before)), sensitivity.response(applied))
-        if iteration == 1:  # the first fit's curvature looked like staleness
-            staleness = max(fit.likeliest_staleness(prior), STALENESS[1])
-        # Far from the answer, the curvature of the model is no reason to doubt a channel.
-        fit.discount_outliers(prior * max(staleness, 1.0) ** 2, OUTLIER * (1 + 20 * moved))
-        if moved < 1e-3 and iteration:
+        converged, looseness = moved < 2e-3 and looseness == 1, max(looseness / 3, 1.0)
+        fit = _Fit(sensitivity, valid, before, settings, looseness, sensitivity.response(applied))
+        fit.discount_outliers(prior * max(staleness, 1.0) ** 2)
+        if converged:
             break
+        if looseness == 1:
+            staleness = max(fit.likeliest_staleness(prior), STALENESS[1])
 
     va, vm = flow.x[: 2 * len(point.vm)].reshape(-1, 2).T.copy()
     drawn, units = terminal_powers(circuit, flow), point.network.generators
@@ -102,15 +106,15 @@ class _Fit:
         valid: Bools,
         before: Floats,
         settings: Settings,
-        distrust: Floats,
+        looseness: float = 1.0,
         applied: Floats | float = 0.0,
     ) -> None:
-        self.sensitivity, self.distrust = sensitivity, distrust
+        self.sensitivity, self.distrust = sensitivity, np.zeros(len(before))
         self.features = features = Features(sensitivity, valid)
         turn = features.rotation(sensitivity.base, before)
         self.residual = features.change(sensitivity.base, before - turn) + applied * valid
         sizes = np.fmax(sensitivity.rows.size, np.where(sensitivity.probes.quantity == IM, before, 0.0))
-        self.variance = reading_noise(features, settings, sizes) + instrument_error(features, sizes)
+        self.variance = reading_noise(features, settings, sizes) + looseness**2 * instrument_error(features, sizes)
 
     def covariance(self, injections: Floats) -> Covariance:
         weights = self.features.valid / (self.variance + self.distrust)
@@ -123,7 +127,7 @@ class _Fit:
     def likeliest_staleness(self, prior: Floats) -> float:
         return max(STALENESS, key=lambda staleness: self.log_evidence(prior * staleness**2))
 
-    def discount_outliers(self, injections: Floats, limit: float = OUTLIER) -> None:
+    def discount_outliers(self, injections: Floats) -> None:
         """Give the worst channels a variance as large as their error, a few at a time."""
         probes = self.sensitivity.probes
         for _ in range(12):
@@ -131,9 +135,9 @@ class _Fit:
             precisions = np.maximum(covariance.precisions, 1e-300)
             error = covariance.whiten(self.residual[None])[0] / precisions * self.features.valid
             sigmas = np.abs(error) * np.sqrt(precisions)
-            if sigmas.max() < limit:
+            if sigmas.max() < OUTLIER:
                 return
-            worst = sigmas >= max(0.8 * sigmas.max(), limit)
+            worst = sigmas >= max(0.8 * sigmas.max(), OUTLIER)
             self.distrust = self.distrust + worst * (3 * error) ** 2
             # A wrong reference angle would otherwise be blamed on each current of its PMU in turn.
             spoiled = (worst & (probes.quantity == VA))[self.features.reference]

@@ -258,6 +258,11 @@ class Search:
         width = np.diff(self.comparisons[0].screen.spaces.start)[sites]
         return np.asarray(hope - 0.5 * width + np.minimum(np.log(BEAM) - (bays - 1) * np.log(2), 0.0))
 
+    def withdraw(self, entries: list[int], leader: int) -> None:
+        """Take entries out of the running, and go back to an earlier leader."""
+        self.log_prior[entries] = -np.inf
+        self.leader = leader if self.leader in entries else self.leader
+
     def widen(self) -> None:
         """Search again with larger allowances: the truth may be further from linear than is usual."""
         self.widening *= WIDER

@@ -53,15 +53,9 @@ class View:
         self._screens: dict[tuple[bytes, bool, bool], Screen] = {}
         self._solved: dict[Moves, Solved | None] = {}
 
-    def injections(self, absolute: bool) -> Floats:
-        """With no `before` reading, all that is stale in the model counts as a change."""
-        return self.errors.quiet + self.errors.stale() if absolute and not self.exact else self.errors.quiet
-
-    def new_screen(
-        self, features: Features, variance: Floats, dense: Floats, absolute: bool, free: bool
-    ) -> Screen:
+    def new_screen(self, features: Features, variance: Floats, dense: Floats, injections: Floats, free: bool) -> Screen:
         dense = np.vstack([features.turns, dense]) if free else dense
-        covariance = Covariance(self.sensitivity, features.valid / variance, self.injections(absolute), dense)
+        covariance = Covariance(self.sensitivity, features.valid / variance, self.errors.quiet + injections, dense)
         return Screen(self.catalog, features, covariance, self.exact or not free)
 
     def screen(self, valid: Bools, absolute: bool, free: bool) -> Screen:
@@ -71,9 +65,10 @@ class View:
         if screen is None:
             features, sizes = Features(self.sensitivity, valid), self.sensitivity.rows.size
             variance = reading_noise(features, self.settings, sizes) * (1 if absolute else 2)
-            if absolute and not self.exact:
-                variance += instrument_error(features, sizes)
-            screen = self.new_screen(features, variance, np.empty((0, len(valid))), absolute, free)
+            stale = np.zeros(len(self.errors.quiet))
+            if absolute and not self.exact:  # with no `before`, all that is wrong in the model counts as a change
+                variance, stale = variance + instrument_error(features, sizes), self.errors.stale()
+            screen = self.new_screen(features, variance, np.empty((0, len(valid))), stale, free)
         self._screens[key] = screen
         if len(self._screens) > KEPT_SCREENS:
             del self._screens[next(iter(self._screens))]

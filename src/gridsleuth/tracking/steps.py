@@ -23,12 +23,16 @@ LONG_GAP_S = 0.5
 
 @dataclass(frozen=True)
 class Step:
-    offset_s: float  # of the switching; after a fault, of its clearing
+    offset_s: float  # of the first frame that is mostly after the switching; after a fault, its clearing
     start_s: float  # the last frame before the disturbance
     end_s: float  # the first frame after it
     score: float
-    fault: bool = False
+    fault_s: float | None = None  # the first frame of a fault
     gap: bool = False  # frames are missing here, and something may have changed meanwhile
+
+    @property
+    def fault(self) -> bool:
+        return self.fault_s is not None
 
 
 class StepDetector:
@@ -121,6 +125,9 @@ class StepDetector:
             trigger.offset_s - margin, min(trigger.due_s, trigger.offset_s + margin + self.sample_s)
         )
         if kind == "sag":
+            # A second of history tells a fault from the trough of an oscillation.
+            since_s = max(trigger.offset_s - USUAL_RATE * self.sample_s, self._last.end_s if self._last else -math.inf)
+            frames = self.history.between(since_s, trigger.due_s)
             return _fault(
                 Frames(frames.offsets, frames.values[:, self._voltages]), trigger.offset_s, self.sample_s
             )
@@ -156,23 +163,14 @@ def _fault(voltages: Frames, onset_s: float, sample_s: float) -> Step | None:
     if not seen[deepest] or depth[deepest] < SAG or witnesses < (2 if np.isfinite(level).sum() > 2 else 1):
         return None
     dip = (level[deepest] - _filled(voltages)[:, deepest]) / (depth[deepest] * level[deepest])
-    lowest = int(dip.argmax())
+    lowest, falls = int(dip.argmax()), dip - np.interp(offsets - sample_s, offsets, dip)
     recovered = lowest + np.flatnonzero(dip[lowest:] < 0.6)
-    if (
-        not len(recovered)
-        or np.interp(
-            offsets[recovered[0]] - SMEAR * sample_s,
-            offsets[: recovered[0]],
-            np.maximum.accumulate(dip[: recovered[0]][::-1])[::-1],
-        )
-        - dip[recovered[0]]
-        < 0.3
-    ):
+    if not len(recovered) or falls.max() < 0.3 or falls[lowest : recovered[0] + 2].min() > -0.15:
         return None
     end = min(offsets.searchsorted(offsets[recovered[0]] + 1.9 * sample_s), len(offsets) - 1)
-    start = max(int(np.flatnonzero(dip[: lowest + 1] < 0.02).max(initial=0)) - 1, 0)
-    clearing = 0.5 * (offsets[recovered[0] - 1] + offsets[recovered[0]])
-    return Step(float(clearing), float(offsets[start]), float(offsets[end]), math.inf, fault=True)
+    calm = int(np.flatnonzero(dip[: lowest + 1] < 0.05).max(initial=0))
+    clearing, start, onset = offsets[[recovered[0], max(calm - 1, 0), calm + 1]].tolist()
+    return Step(clearing, start, float(offsets[end]), math.inf, onset)
 
 
 def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step | None:
@@ -201,7 +199,7 @@ def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step
     while end < min(start + smear + 1, len(along)) and moving[end]:
         end += 1
     return Step(
-        0.5 * float(offsets[first - 1] + offsets[first]),
+        float(offsets[first]),
         float(offsets[start]),
         float(offsets[end]),
         float(trigger.score),
@@ -209,10 +207,10 @@ def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step
 
 
 def find_steps(recording: Recording) -> list[float]:
-    """The offsets in seconds of the clear steps and faults in a recording."""
+    """The offsets in seconds of the clear steps, and the starts of the faults, in a recording."""
     detector, steps = StepDetector(recording.columns), []
     for block in recording.blocks():
         steps += detector.feed(block)
         detector.history.forget(detector.now_s - 2 * detector.lag_s)
     steps += detector.feed(Frames(np.empty(0), np.empty((0, len(recording.columns)))), last=True)
-    return [step.offset_s for step in steps if step.score >= CLEAR]
+    return [step.fault_s or step.offset_s for step in steps if step.score >= CLEAR]

@@ -1,5 +1,6 @@
 """From the frames around a step to observations: the jump, and the settled change."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,9 @@ JUMP_BEFORE, JUMP_AFTER = 12, 4  # samples
 # Each view's likelihood is raised to a power, because they share errors and neither model is exact.
 SETTLED_WEIGHT, JUMP_WEIGHT = 0.6, 0.5
 JUMP_WEIGHT_AFTER_FAULT = 0.05  # the rotors have moved
-TREND_DOUBT, SWING_DOUBT, SWING_SHAPES = 0.5, 0.15, 3
+AGITATION_P, AGITATION_Q = 0.1, 3.5  # of each machine's size, per radian that the voltages swing
+OWN_SWING = 0.05  # of a channel's swing: the mean of a swinging state is not quite a state
+TREND_DOUBT, SWING_DOUBT, SWING_SHAPES = 0.4, 0.4, 3
 
 
 class Mean(NamedTuple):
@@ -69,7 +72,19 @@ class Windows:
     def settled(self, before_s: tuple[float, float], after_s: tuple[float, float]) -> Observation:
         before, after = (self._mean(self._signals(*span)) for span in (before_s, after_s))
         swings = [self._readings(after.level + doubt) for doubt in before.doubts + after.doubts]
-        return self._observation(before, after, False, SETTLED_WEIGHT, swings)
+        swing = self._swing(before_s[1] + 0.5, after_s[1])
+        agitation = AGITATION_P * swing, AGITATION_Q * swing
+        return replace(self._observation(before, after, False, SETTLED_WEIGHT, swings), agitation=agitation)
+
+    def _swing(self, start_s: float, end_s: float) -> float:
+        """The root mean square of the voltages' movement about their mean, less their noise."""
+        values = self.history.between(start_s, end_s).values[:, self.probes.quantity <= VA]
+        if len(values) < 5:
+            return 0.0
+        ones = np.ones(len(values))
+        spread = _average((values - _average(values, ones, 0.3)[0]) ** 2, ones, 0.3)[0]
+        noise = _average(np.diff(values, 2, axis=0) ** 2 / 6, ones[2:], 0.1)[0]
+        return float(np.sqrt(max(np.nansum(spread - noise), 0.0) / max(np.isfinite(spread).sum(), 1)))
 
     def jump(self, step: Step, quiet_from_s: float, quiet_until_s: float) -> Observation | None:
         """The first frames after the step, against the line that the frames before it were following."""
@@ -96,9 +111,8 @@ class Windows:
             + np.maximum(misfit - 1.5 * noise, 0.0)
         )
         weight = JUMP_WEIGHT_AFTER_FAULT if step.fault else JUMP_WEIGHT
-        return self._observation(
-            Mean(mean - slope * centre, variance, []), Mean(level, noise / count, []), True, weight, []
-        )
+        observation = self._observation(Mean(mean - slope * centre, variance, []), Mean(level, noise / count, []), True, weight, [])
+        return replace(observation, agitation=(float(step.fault), float(step.fault)))
 
     def _observation(
         self, before: Mean, after: Mean, jump: bool, weight: float, swings: list[Floats]
@@ -139,7 +153,8 @@ class Windows:
             scaled = smooth / np.sqrt(np.nan_to_num(self._noise(frames), nan=1.0) + RESOLUTION**2)
             shapes = np.linalg.eigh(scaled @ scaled.T)[1][:, -SWING_SHAPES:]
             doubts += list(SWING_DOUBT * shapes.T @ smooth / 4)
-        return Mean(level, self._noise(frames) / effective, doubts)
+        swing = _average((frames.values - level) ** 2, taper, 0.3)[0]
+        return Mean(level, self._noise(frames) / effective + OWN_SWING**2 * swing, doubts)
 
     def _noise(self, frames: Frames) -> Floats:
         """The variance per frame that a long mean sees: from means of three frames, as filtered noise is correlated."""
