@@ -10,12 +10,14 @@ from gridsleuth.formats.recordings import cells
 from gridsleuth.formats.recordings.clock import is_time_name
 from gridsleuth.formats.recordings.opening import Source, open_table
 from gridsleuth.formats.recordings.options import MAX_CELLS_IN_MEMORY, Options, check_count
-from gridsleuth.formats.recordings.table import quoted
+from gridsleuth.formats.recordings.table import no_rows, quoted
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
+
+SUM_RATIO = 10
 
 _LOAD_COLUMN = re.compile(
     r"(?:(p|q|load|bus)[ _]?)?([0-9]{1,18})(?:[ _]*[(\[]?(?:mw|mvar)[)\]]?)?", re.IGNORECASE
@@ -62,12 +64,29 @@ def read_load_history(source: Source, network: Network) -> LoadHistory:
         blocks.append(numbers.read(batch).astype(float))
         size += blocks[-1].size
         check_count(size, MAX_CELLS_IN_MEMORY, "cells", table.source)
-    values = np.concatenate(blocks)
-    whole = np.isfinite(values).all(axis=1)
-    if gaps := int((np.isfinite(values).any(axis=1) & ~whole).sum()):
-        warn(f"{table.source}: left out {gaps:,} of {len(values):,} rows, in which a load is missing")
-    bus, part = np.array(list(found)).T
-    return LoadHistory(bus, part, values[whole] / network.base_mva, table.source)
+    values = np.concatenate([np.empty((0, len(columns))), *blocks])
+    filled = np.isfinite(values).any(axis=0)
+    if not filled.any():
+        raise no_rows(table.source)
+    if empty := [table.name(columns[k]) for k in np.flatnonzero(~filled)]:
+        warn(f"{table.source}: ignored empty columns: {some_of(empty)}")
+    bus, part = np.array(list(found))[filled].T
+    return LoadHistory(bus, part, _moments(values[:, filled], table.source) / network.base_mva, table.source)
+
+
+def _moments(values: Floats, source: str) -> Floats:
+    """Without rows that have a gap, and without sums, which no grid could supply."""
+    values = values[np.isfinite(values).any(axis=1)]
+    sizes = np.abs(values).sum(axis=1)
+    gaps = np.isnan(sizes)
+    sums = sizes > SUM_RATIO * (np.quantile(sizes[~gaps], 0.9) if not gaps.all() else np.inf)
+    for rows, why in (
+        (gaps, "a load is missing"),
+        (sums, "the loads are far above all others, like a total"),
+    ):
+        if rows.any():
+            warn(f"{source}: left out {rows.sum():,} of {len(values):,} rows, in which {why}")
+    return np.asarray(values[~(gaps | sums)])
 
 
 def event_weights(source: "Source | Mapping[str, float]", network: Network) -> dict[str, float]:
@@ -75,7 +94,7 @@ def event_weights(source: "Source | Mapping[str, float]", network: Network) -> d
     if isinstance(source, Mapping):
         name, rows = "", [(str(event), weight, f"event {event}") for event, weight in source.items()]
     else:
-        table = open_table(source, Options())
+        table = open_table(source, Options(), annotated=False)
         name, events, column = table.source, table.find("event"), table.find("weight", "prior", "probability")
         if events is None or column is None:
             raise InputError("a column is missing", "The table needs the columns event and weight.", name)
@@ -93,7 +112,8 @@ def event_weights(source: "Source | Mapping[str, float]", network: Network) -> d
             if (event := str(parse_event(network, text))) in weights:
                 raise InputError(f"{event} is listed twice", "Keep one of them.")
             if not (isinstance(weight, int | float | np.number) and 0 <= weight < 1e100):
-                raise InputError(f"{weight!r} is not a weight", "Give a number, 0 or more.")
+                cause = f"{weight!r} is not a weight" if weight == weight else "the weight is missing"
+                raise InputError(cause, "Give a number, 0 or more.")
         except InputError as error:
             raise InputError(f"{quoted(text)}: {error.cause}", error.remedy, name, place) from None
         weights[event] = float(weight)

@@ -95,3 +95,18 @@ def test_a_bad_history_is_refused(columns, message):
 def test_a_history_in_another_unit_is_noticed():
     with pytest.warns(GridsleuthWarning, match="check that the unit is MW"):
         sampler_of(case("case9"), load_history=pd.DataFrame({"p_5": [0.9] * 60}))
+
+
+def test_a_total_row_and_an_empty_column_are_not_loads(tmp_path):
+    (tmp_path / "loads.csv").write_text("hour,p_5,p_7\n" + "1,90,\n" * 60 + "Total,5400,\n")
+    with pytest.warns(GridsleuthWarning) as said:
+        history = sampler_of(case("case9"), load_history=tmp_path / "loads.csv").loads.history
+    np.testing.assert_allclose(history.power, np.full((60, 1), 0.9 + 0.3j))
+    assert sum("like a total" in str(w.message) or "empty columns: p_7" in str(w.message) for w in said) == 2
+
+
+@pytest.mark.parametrize("row", ["none,about 20", "none,", "none,-1", "line:5-4,2", "Total,4"])
+def test_a_bad_table_of_priors_is_refused(tmp_path, row):
+    (tmp_path / "priors.csv").write_text(f"event,weight\n{row}\nline:4-5,3\nline:6-7,1\n")
+    with pytest.raises(InputError, match=r"priors.csv, line [23]"):
+        sampler_of(case("case9"), priors=tmp_path / "priors.csv")
