@@ -132,6 +132,25 @@ def honesty(quick, random):
     show("PMUs 31, 40, 44, in percent", headers, rows)
 
 
+def offsets(quick, random):
+    """Beyond the paper: instrument errors of 0.3 % and 0.2 degrees, which a single reading cannot cancel."""
+    grid, rows = network(), []
+    raised = {"noise_angle": 0.2, "noise_magnitude": 0.003, "noise_current": 0.0035}
+    for label, noise in (("the paper's", {}), ("as large as the errors", raised)):
+        bank, results = gridsleuth.train(grid, [31, 40, 44], **noise, **sizes(quick, random)), []
+        clean = design_bank(grid, bank.channels).sampler
+        for event in bank.events:
+            for values in clean.draw(event.moves, 1 if quick else 20, random):
+                error = random.standard_normal(len(values))
+                values += error * np.where(bank.features.is_angle, np.radians(0.2), 0.003 * values)
+                answer = bank.identify(None, clean.probes.mapping(values))
+                right, sure = answer.candidates[0].event == event, answer.candidates[0].probability > 0.9
+                results.append([right, not answer.explained, answer.explained and sure and not right])
+        rows.append([label, *(f"{100 * share:.1f}" for share in np.mean(results, axis=0))])
+    headers = ["noise in training", "named", "unexplained", "wrong, explained and >90 %"]
+    show("PMUs 31, 40, 44 with currents and instrument errors, in percent", headers, rows)
+
+
 def placement(quick, random):
     """Figure 7: forward selection from the slack, voltages only."""
     began = perf_counter()
@@ -180,5 +199,5 @@ def exhaustive(quick, random):
 
 
 if __name__ == "__main__":
-    parts = {"bank": whole_bank, "densities": densities, "honesty": honesty}
+    parts = {"bank": whole_bank, "densities": densities, "honesty": honesty, "offsets": offsets}
     run_parts(__doc__, parts | {"placement": placement, "exhaustive": exhaustive})
