@@ -57,7 +57,7 @@ class Design:
         )
         if len(events) * size > MOST_MARGINALS or max(len(events) * size, samples) * size > MOST_CELLS:
             cause = f"{len(events):,} topologies by {size:,} fitted quantities is past the limit of a bank"
-            raise InputError(cause, "Use fewer PMUs, --measure voltages, or fewer --events.")
+            raise InputError(cause, "Use --measure voltages, fewer PMU sites, or fewer --events.")
         used = used or len(self.features.chosen(np.ones(len(self.features.probes), bool)))
         if samples < 4 * used:
             cause = f"{samples} samples are too few for the covariance of {used} quantities"
