@@ -74,7 +74,9 @@ def assess(search: Callable[[Bools], Search], trusted: Bools, max_events: int | 
         single, pairs = sound.search.leader, Combinations(sound.search, UNASKED_ODDS)
         pairs.grow(2)
         sound.rejudge()
-        if not sound.explained:  # a second event that does not explain the readings only fits the model's errors
+        if (
+            not sound.explained
+        ):  # a second event that does not explain the readings only fits the model's errors
             sound.search.withdraw(list(pairs.entries.values()), single)
             sound.rejudge()
     return sorted((one for one in tried if one.explained), key=lambda one: -one.log_evidence) or [sound]

@@ -60,7 +60,7 @@ class Combinations:
                 rows < catalog.singles, sighting.square - sighting.gains[sites[site]], np.inf
             )
             for misfit in (estimate, at_any_size):
-                cost = comparison.power * np.log(comparison.freedom + misfit) - catalog.log_prior[rows]
+                cost = comparison.cost(misfit) - catalog.log_prior[rows]
                 ranked += rows[np.argsort(cost, kind="stable")[:PARTNERS]].tolist()
         return list(dict.fromkeys(ranked))
 

@@ -11,6 +11,7 @@ import numpy as np
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.errors import CURVATURE, UNMODELLED, reading_noise
 from gridsleuth.identify.features import COLLAPSED, Features, valid_channels
+from gridsleuth.identify.screen import Screen
 from gridsleuth.identify.view import Solved, View
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.errors import InputError
@@ -20,6 +21,7 @@ from gridsleuth.physics.responses import FREQUENCY_DROOP
 
 # The likelihood is Student's t, which absorbs an error in the overall scale of Σ.
 FIELD_FREEDOM, TEXTBOOK_FREEDOM = 6.0, 300.0
+LEAST_SCALE = 0.5  # below this the tails are normal: a generous error model must not add to the confidence
 FREQUENCY_NOISE = 0.01  # Hz, from all else that happens in an interconnection
 
 
@@ -74,12 +76,19 @@ class Comparison:
         self._swings = (
             np.nan_to_num(self.features.change(observation.after, swings)) if len(swings) else swings
         )
-        if kept is None:
-            assert observation.variance is not None
-            features = self.features if lit is valid else Features(sensitivity, lit)
-            kept = view.new_screen(features, observation.variance, self._swings, view.errors.agitated(*observation.agitation), self.free)
-        self.screen, self.went_dark = kept, went_dark
+        self.screen: Screen
+        self._lit, self.went_dark = lit, went_dark
+        if kept:
+            self.screen = kept
         self.weights = valid / self._variance()
+        if not kept:
+            features, agitated = (
+                self.features if lit is valid else Features(sensitivity, lit),
+                view.errors.agitated(*observation.agitation),
+            )
+            self.screen = view.new_screen(
+                features, 1 / np.maximum(self.weights, 1e-300), self._swings, agitated, self.free
+            )
         self._darkness = float((self.weights * self.change**2)[went_dark].sum())
         self.sighting = self.screen.sight(self.change, self._darkness)
         self.freedom, self.count = TEXTBOOK_FREEDOM if view.exact else FIELD_FREEDOM, self.features.count
@@ -112,12 +121,14 @@ class Comparison:
             offset = features.phasor_sizes(features.local(features.change(base, self.before)))
             beyond_noise = np.maximum(offset**2 - 6 * variance, 0.0) / np.maximum(sizes, 1e-3) ** 2
             relative += features.is_flow * np.minimum(beyond_noise, 0.1)
-        return np.asarray(variance + relative * moved**2 + (0.0 if view.exact else self._curvature(moved) ** 2))
+        return np.asarray(
+            variance + relative * moved**2 + (0.0 if view.exact else self._curvature(moved) ** 2)
+        )
 
     def _curvature(self, moved: Floats) -> Floats:
         """G is the response before the event. The further the state moves, the less it maps the model's errors."""
         features, quantity = self.features, self.view.sensitivity.probes.quantity
-        lit = features.valid & self.screen.features.valid
+        lit = self._lit
         typical = np.zeros(len(moved))
         for group in (quantity == VM, quantity == VA, features.is_flow):
             if (group & lit).any():
@@ -170,8 +181,17 @@ class Comparison:
             log_likelihood + self._frequency_fit(solved), misfit, covariance, both[0] - stretch * fingerprint
         )
 
+    def cost(self, misfits: Floats | float) -> Floats:
+        """Minus the log-likelihood of squared misfits, but for a constant."""
+        knee = max(2 * self.power * LEAST_SCALE, self.freedom)
+        scaled = (self.freedom + misfits) / knee
+        return np.asarray(
+            self.power
+            * (np.log(np.maximum(scaled, 1.0) * (knee / self.freedom)) + np.minimum(scaled, 1.0) - 1)
+        )
+
     def _log_likelihood(self, misfit: float, log_determinant: float) -> float:
-        return self._constant - 0.5 * log_determinant - self.power * math.log1p(misfit / self.freedom)
+        return self._constant - 0.5 * log_determinant - float(self.cost(misfit))
 
     @cached_property
     def _frequencies(self) -> Bools:

@@ -103,7 +103,9 @@ class InjectionErrors:
         )
         drawn = self.point.power(Port.LOAD)
         load_q = np.hypot(drawn.imag, 0.2 * drawn.real)
-        variances = self._variances(machine_p, machine_q, STALE_INJECTION * drawn.real, STALE_INJECTION * load_q)
+        variances = self._variances(
+            machine_p, machine_q, STALE_INJECTION * drawn.real, STALE_INJECTION * load_q
+        )
         # Whoever solved the model let the slack make up for all the other errors.
         island = self.point.island[self.bus]
         variances[0, self.point.slack] += np.bincount(island + 1, variances[0])[island[self.point.slack] + 1]

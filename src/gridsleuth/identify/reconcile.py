@@ -114,7 +114,9 @@ class _Fit:
         turn = features.rotation(sensitivity.base, before)
         self.residual = features.change(sensitivity.base, before - turn) + applied * valid
         sizes = np.fmax(sensitivity.rows.size, np.where(sensitivity.probes.quantity == IM, before, 0.0))
-        self.variance = reading_noise(features, settings, sizes) + looseness**2 * instrument_error(features, sizes)
+        self.variance = reading_noise(features, settings, sizes) + looseness**2 * instrument_error(
+            features, sizes
+        )
 
     def covariance(self, injections: Floats) -> Covariance:
         weights = self.features.valid / (self.variance + self.distrust)

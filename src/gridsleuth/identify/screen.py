@@ -24,9 +24,10 @@ class Allowance(NamedTuple):
     of_strained_length: float
     of_strained_spill: float
     off_subspace: float
+    least_share: float = 0.2  # of the linear fingerprint's length
 
     def times(self, factor: float) -> "Allowance":
-        return Allowance._make(factor * part for part in self)
+        return Allowance._make([*(factor * part for part in self[:-1]), self.least_share / factor])
 
 
 class Sighting(NamedTuple):
@@ -196,6 +197,9 @@ def _bound_events(
             )
             error = allowance.of_length * length + prints.strain[event] * strained
             lower = min(estimate, max(floor, _lowered(estimate, sighting.noise, error)))
+            # However nonlinear, a loud event does not turn into a faint one.
+            excess = allowance.least_share * length - np.sqrt(sighting.square - sighting.noise + 9.0)
+            lower = min(estimate, max(lower, sighting.noise + excess * excess if excess > 0 else 0.0))
             if prints.standing[event] != LINEAR:
                 estimate, lower = np.inf, 0.0 if prints.standing[event] == ANYTHING else floor
             penalty, witness = 0.0 if prints.darkens[event] else sighting.darkness, prints.witness[event]

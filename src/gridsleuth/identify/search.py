@@ -22,8 +22,9 @@ SCREENED, SOLVED, SCORED = range(3)
 MATERIAL = 2e-4  # a doubt about one event's probability that is worth an exact solution
 SHOWN = 0.02  # an event this likely is solved however small its error
 WIDER = 4.0  # times the allowances, when the best event does not fit
-# The most exact work for one answer, in events times buses; a small network is never cut short.
-SOLVE_BUDGET, SCORE_BUDGET = 2e6, 6e4
+# The most exact work for one answer, in events times buses.
+SOLVE_BUDGET, SCORE_BUDGET = 2e6, 2e4
+MOST_SEARCHED_BUSES = 8
 
 
 class Block(NamedTuple):
@@ -56,11 +57,12 @@ class Search:
         self.estimate, self.lower, self.likelihood = np.empty((3, len(comparisons), 0))
         self.results: dict[int, list[Result]] = {}
         self.partly_searched: dict[int, tuple[int, float]] = {}  # by bus: partitions tried, and in all
+        self.unsearched: list[
+            int
+        ] = []  # such buses that might have mattered, past the most that are searched
         self.solves = self.scores = self.leader = 0
         self.cut_short = False
         self._weights = np.array([one.observation.weight for one in comparisons])
-        self._powers = self._weights * [one.power for one in comparisons]
-        self._freedom = np.array([[one.freedom] for one in comparisons])
         self._closed = np.ones(len(self.catalog.split_bus), bool)
         self._add_sites(self.catalog, [one.screen for one in comparisons], np.arange(self.catalog.singles))
         self.log_prior[0] += np.log(none_odds)
@@ -169,12 +171,14 @@ class Search:
 
         Where the leader's own covariance forgives much of its misfit, another's may forgive more.
         """
-        reference = self.estimate[:, self.leader, None]
-        if lenient:
-            own = np.array([[score.misfit] for score in self.scores_of(self.leader)])
-            reference = reference + 3 * np.maximum(reference - own, 0.0)
-        ratios = np.log((self._freedom + misfits) / (self._freedom + reference))
-        return np.asarray(self._weights @ self.likelihood[:, self.leader] - self._powers @ ratios)
+        total = np.zeros(misfits.shape[1])
+        for view, (one, score) in enumerate(zip(self.comparisons, self.scores_of(self.leader), strict=True)):
+            reference = self.estimate[view, self.leader]
+            reference += 3 * max(reference - score.misfit, 0.0) * lenient
+            total += self._weights[view] * (
+                score.log_likelihood + one.cost(reference) - one.cost(misfits[view])
+            )
+        return total
 
     def log_joint(self) -> Floats:
         """log prior + log likelihood of every entry in the pool."""
@@ -186,7 +190,7 @@ class Search:
         batch, exact = 2, self.comparisons[0].view.exact
         buses = self.comparisons[0].view.sensitivity.buses
         solves, scores = (
-            self.solves + max(SOLVE_BUDGET / buses, 60),
+            self.solves + max(SOLVE_BUDGET / buses * (1.0 if exact else 0.1), 60),
             self.scores + max(SCORE_BUDGET / buses, 12),
         )
         while True:
@@ -237,9 +241,12 @@ class Search:
         wanted = np.flatnonzero(self._closed & (hope > floor) & (hope >= rival))
         wanted = wanted[np.argsort(-hope[wanted], kind="stable")[: 16 * batch]]
         deep = np.isin(wanted, unlisted)
-        room = 0 if len(self.partly_searched) >= 8 and not self.exhaustive else 1 + batch // 8
+        room = (
+            0 if len(self.partly_searched) >= MOST_SEARCHED_BUSES and not self.exhaustive else 1 + batch // 8
+        )
         if not room:
             self._closed[wanted[deep]] = False
+            self.unsearched += catalog.split_bus[wanted[deep]].tolist()
         self._closed[wanted[~deep]] = self._closed[wanted[deep][:room]] = False
         if (~deep).any():
             self._add_sites(

@@ -111,6 +111,7 @@ def diagnose(assessments: Sequence[Assessment], top: int) -> Diagnosis:
         if head in shared
     }
     probes, fit = search.comparisons[0].view.sensitivity.probes, best.fits[0]
+    substations = _substations(best, named)
     return Diagnosis(
         candidates=tuple(
             Candidate(n.event, n.probability, _megawatts(search, n), groups.get(n.entry)) for n in named[:top]
@@ -120,8 +121,8 @@ def diagnose(assessments: Sequence[Assessment], top: int) -> Diagnosis:
         evidence=_evidence(search, [known.entry for known in named[:2]]),
         distrusted=distrust(probes, best.left_out, "its change disagrees with the other channels"),
         region=None if best.explained else _region(search),
-        substations=_substations(best, named),
-        notes=_notes(best),
+        substations=substations,
+        notes=_notes(best, {odds.bus for odds in substations}),
         details={"misfit": fit.worst, "channels": search.comparisons[0].count, "solved": search.solves},
     )
 
@@ -197,13 +198,19 @@ def _substations(assessment: Assessment, named: Sequence[Named]) -> tuple[Substa
     return tuple(sorted(odds.values(), key=lambda one: -one.probability))
 
 
-def _notes(assessment: Assessment) -> tuple[str, ...]:
+def _notes(assessment: Assessment, suspects: set[int]) -> tuple[str, ...]:
     search = assessment.search
     notes = [
         f"Bus {search.catalog.network.bus_label(bus)} has {count:,.0f} partitions; they were searched by bound, "
         f"and the {tried} most promising were weighed."
         for bus, (tried, count) in search.partly_searched.items()
+        if not assessment.explained or search.catalog.network.buses.number[bus] in suspects
     ]
+    if search.unsearched:
+        names = ", ".join(map(search.catalog.network.bus_label, search.unsearched[:5]))
+        notes.append(
+            f"Splits of {len(search.unsearched)} more large buses were neither ruled out nor searched: {names}."
+        )
     if search.cut_short and assessment.probabilities[search.stage != SCORED].sum() > 0.05:
         notes.append(
             "Many events fit about equally; the less likely ones were weighed by their linear fingerprints."

@@ -53,9 +53,13 @@ class View:
         self._screens: dict[tuple[bytes, bool, bool], Screen] = {}
         self._solved: dict[Moves, Solved | None] = {}
 
-    def new_screen(self, features: Features, variance: Floats, dense: Floats, injections: Floats, free: bool) -> Screen:
+    def new_screen(
+        self, features: Features, variance: Floats, dense: Floats, injections: Floats, free: bool
+    ) -> Screen:
         dense = np.vstack([features.turns, dense]) if free else dense
-        covariance = Covariance(self.sensitivity, features.valid / variance, self.errors.quiet + injections, dense)
+        covariance = Covariance(
+            self.sensitivity, features.valid / variance, self.errors.quiet + injections, dense
+        )
         return Screen(self.catalog, features, covariance, self.exact or not free)
 
     def screen(self, valid: Bools, absolute: bool, free: bool) -> Screen:
@@ -66,7 +70,9 @@ class View:
             features, sizes = Features(self.sensitivity, valid), self.sensitivity.rows.size
             variance = reading_noise(features, self.settings, sizes) * (1 if absolute else 2)
             stale = np.zeros(len(self.errors.quiet))
-            if absolute and not self.exact:  # with no `before`, all that is wrong in the model counts as a change
+            if (
+                absolute and not self.exact
+            ):  # with no `before`, all that is wrong in the model counts as a change
                 variance, stale = variance + instrument_error(features, sizes), self.errors.stale()
             screen = self.new_screen(features, variance, np.empty((0, len(valid))), stale, free)
         self._screens[key] = screen

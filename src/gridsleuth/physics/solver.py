@@ -2,7 +2,7 @@
 
 The event changes the equations of a few buses. With Z the columns of J⁻¹ for those buses and R their new rows,
 a step is u + Z·w, where u = J⁻¹r and (R·Z)·w = r − R·u on those rows. Broyden's update makes up for the
-Jacobian's age. If that stalls, or a reactive limit switches, the same loop refactors and becomes Newton's.
+Jacobian's age. If that stalls, the same loop refactors and becomes Newton's.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.balance import jacobian, surplus
 from gridsleuth.physics.circuit import GROUND, Circuit, Flow, add_block, far_place, terminal_terms
-from gridsleuth.physics.switching import TOUCHED, Switching, terminal_count, terminal_on
+from gridsleuth.physics.switching import TOUCHED, Switching, terminal_count, terminal_on, touch
 from gridsleuth.sparse.blocks import PAIRS, factorise, solve
 from gridsleuth.sparse.compiler import helper, kernel, routine
 from gridsleuth.sparse.dense import eliminate
@@ -23,8 +23,12 @@ NEWTON_STEPS = 25
 LIMIT_ROUNDS = 30
 RELEASE_ROUNDS = 8  # after this many, a unit stays at a limit that it reaches, which ends any cycle
 LIMIT_TOLERANCE = 1e-4
+LIMITS_VISIBLE = 3e-4  # a step this small leaves the voltages good enough to test the limits
+MOST_PATCHED = 5
 LARGEST_VOLTAGE_STEP = 0.25
 COLLAPSED_VOLTAGE = 0.2
+
+FAILED, SOLVED, SWITCHED, MANY_SWITCHED = range(4)
 
 
 class _Patched(NamedTuple):
@@ -142,15 +146,16 @@ def _largest(values: Floats, first: int, end: int) -> float:
 
 
 @routine
-def _iterate(circuit: Circuit, flow: Flow, record: Switching, factors: Floats, tolerance: float) -> bool:
+def _iterate(
+    circuit: Circuit, flow: Flow, record: Switching, factors: Floats, tolerance: float, may_release: bool
+) -> int:
     """Broyden's method on the given factors, or Newton's if there are none."""
     x, end, newton = flow.x, 2 * len(flow.island), len(factors) == 0
     steps, lengths = np.empty((1 if newton else BROYDEN_STEPS, len(x))), np.empty(BROYDEN_STEPS)
     voltage = np.empty(len(flow.island), np.complex128)
     for iteration in range(NEWTON_STEPS if newton else BROYDEN_STEPS):
         if newton:
-            factors = jacobian(circuit, flow, record.is_touched)
-            factorise(PAIRS, circuit.wiring.pattern, factors)
+            factors = _factors_at(circuit, flow, record)
         if newton or iteration == 0:
             patched = _patch(circuit, flow, record, factors)
         known = 0 if newton else iteration
@@ -178,35 +183,49 @@ def _iterate(circuit: Circuit, flow: Flow, record: Switching, factors: Floats, t
             x[i] += step[i]
         lengths[known] = _dot(step[:end], step[:end])
         if not lengths[known] < (1e6 * len(x) if known == 0 else 4 * lengths[0]):
-            return False
-        if max(voltage_step, _largest(step, 0, end)) < tolerance:
+            return FAILED
+        largest = max(voltage_step, _largest(step, 0, end))
+        if largest < (tolerance if newton else max(tolerance, LIMITS_VISIBLE)):
+            outcome = _switch_limits(circuit, flow, record, may_release, not newton)
+            if outcome != SOLVED:
+                return outcome
+        if largest < tolerance:
             for bus in range(len(flow.island)):
                 if flow.island[bus] != DEAD and x[2 * bus + 1] < COLLAPSED_VOLTAGE:
-                    return False
-            return True
-    return False
+                    return FAILED
+            return SOLVED
+    return FAILED
 
 
 @helper
-def _switch_limits(circuit: Circuit, flow: Flow, may_release: bool) -> bool:
-    switched = False
+def _switch_limits(circuit: Circuit, flow: Flow, record: Switching, may_release: bool, patching: bool) -> int:
+    """A few buses whose limits switch join the touched ones; for more, it is cheaper to refactor."""
+    outcome = SOLVED
     for row in range(len(circuit.devices)):
         device, bus = circuit.devices[row], flow.place[len(circuit.wiring.ends) + row]
         if device.size == 0:
             break
-        if device.gain > 0 and bus >= 0 and flow.island[bus] != DEAD:
-            held, wanted = flow.held[row], device.gain * (device.setpoint - flow.x[2 * bus + 1])
-            if held == 0:
-                held = int(wanted > device.q_high + LIMIT_TOLERANCE) - int(
-                    wanted < device.q_low - LIMIT_TOLERANCE
-                )
-            elif (
-                may_release
-                and held * (wanted - (device.q_high if held > 0 else device.q_low)) < -LIMIT_TOLERANCE
-            ):
-                held = 0
-            switched, flow.held[row] = switched or held != flow.held[row], held
-    return switched
+        if device.gain == 0 or bus < 0 or flow.island[bus] == DEAD:
+            continue
+        held, wanted = flow.held[row], device.gain * (device.setpoint - flow.x[2 * bus + 1])
+        margin = wanted - (device.q_high if held > 0 else device.q_low)
+        if held == 0:
+            held = int(wanted > device.q_high + LIMIT_TOLERANCE) - int(margin < -LIMIT_TOLERANCE)
+        elif may_release and held * margin < -LIMIT_TOLERANCE:
+            held = 0
+        if held != flow.held[row]:
+            flow.held[row] = held
+            outcome = SWITCHED if patching and record.counts[TOUCHED] < MOST_PATCHED else MANY_SWITCHED
+            if outcome == SWITCHED:
+                touch(record, bus)
+    return outcome
+
+
+@routine
+def _factors_at(circuit: Circuit, flow: Flow, record: Switching) -> Floats:
+    factors = jacobian(circuit, flow, record.is_touched)
+    factorise(PAIRS, circuit.wiring.pattern, factors)
+    return factors
 
 
 @kernel
@@ -214,12 +233,13 @@ def converge(circuit: Circuit, flow: Flow, record: Switching, factors: Floats, t
     """Solve `flow` in place, until no angle or magnitude moves by `tolerance`. False if there is no solution."""
     start = flow.x.copy()
     for attempt in range(LIMIT_ROUNDS):
-        if not _iterate(circuit, flow, record, factors, tolerance):
-            if len(factors) == 0:
-                return False
+        outcome = _iterate(circuit, flow, record, factors, tolerance, attempt < RELEASE_ROUNDS)
+        if outcome == SOLVED or (outcome == FAILED and len(factors) == 0):
+            return outcome == SOLVED
+        if outcome == FAILED:
+            factors = factors[:0]
             for i in range(len(start)):
                 flow.x[i] = start[i]
-        elif not _switch_limits(circuit, flow, attempt < RELEASE_ROUNDS):
-            return True
-        factors = factors[:0]
+        elif outcome == MANY_SWITCHED and len(factors):
+            factors = _factors_at(circuit, flow, record)
     return False

@@ -126,7 +126,9 @@ class StepDetector:
         )
         if kind == "sag":
             # A second of history tells a fault from the trough of an oscillation.
-            since_s = max(trigger.offset_s - USUAL_RATE * self.sample_s, self._last.end_s if self._last else -math.inf)
+            since_s = max(
+                trigger.offset_s - USUAL_RATE * self.sample_s, self._last.end_s if self._last else -math.inf
+            )
             frames = self.history.between(since_s, trigger.due_s)
             return _fault(
                 Frames(frames.offsets, frames.values[:, self._voltages]), trigger.offset_s, self.sample_s
@@ -178,7 +180,7 @@ def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step
     offsets, watched = frames.offsets, np.isfinite(floor)
     values, t = _filled(Frames(offsets, frames.values[:, watched])), offsets - trigger.offset_s
     values -= values[:1]
-    best: tuple[float, int, Floats, Floats] | None = None
+    best: tuple[float, int] | None = None
     for first in np.flatnonzero(np.abs(t) <= trigger.reach_s).tolist():
         if 3 <= first <= len(t) - 3:
             after = np.arange(len(t)) >= first
@@ -186,24 +188,25 @@ def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step
             fit = np.linalg.pinv(basis) @ values
             misfit = ((values - basis @ fit) ** 2).mean(axis=0) + floor[watched]
             if best is None or np.log(misfit).sum() < best[0]:
-                best = float(np.log(misfit).sum()), first, fit[-1], misfit
+                best = float(np.log(misfit).sum()), first
     if best is None:
         return None
-    _, first, size, misfit = best
-    along = np.diff(values @ (size / misfit)) / max(float(size @ (size / misfit)), 1e-300)
-    usual = np.median(along[: max(first - smear, 1)])
-    moving = along - usual > 0.05 + 3 * np.std(along[: max(first - smear, 2)])
+    first = best[1]
+    # Where the step stands out frame by frame, that shows its spread, also between PMUs whose filters differ.
+    moves = np.diff(values, axis=0)
+    moves -= np.median(moves, axis=0)
+    energy = (moves**2 / (np.median(moves**2, axis=0) / 0.45 + 2 * floor[watched])).sum(axis=1)
+    calm = np.median(energy)
+    near = slice(max(first - 2 - smear, 0), first + smear + 1)
+    if energy[near].max() > 5 * calm:
+        first = near.start + int(energy[near].argmax()) + 1
+    moving = energy > 3 * calm + 0.004 * energy[first - 1]
     start, end = first - 1, first
-    while start > max(first - 1 - smear, 0) and moving[start - 1]:
+    while start > max(first - 2 - smear, 0) and moving[start - 1]:
         start -= 1
-    while end < min(start + smear + 1, len(along)) and moving[end]:
+    while end < min(first + smear - 1, len(energy)) and moving[end]:
         end += 1
-    return Step(
-        float(offsets[first]),
-        float(offsets[start]),
-        float(offsets[end]),
-        float(trigger.score),
-    )
+    return Step(float(offsets[first]), float(offsets[start]), float(offsets[end]), float(trigger.score))
 
 
 def find_steps(recording: Recording) -> list[float]:

@@ -111,7 +111,9 @@ class Windows:
             + np.maximum(misfit - 1.5 * noise, 0.0)
         )
         weight = JUMP_WEIGHT_AFTER_FAULT if step.fault else JUMP_WEIGHT
-        observation = self._observation(Mean(mean - slope * centre, variance, []), Mean(level, noise / count, []), True, weight, [])
+        observation = self._observation(
+            Mean(mean - slope * centre, variance, []), Mean(level, noise / count, []), True, weight, []
+        )
         return replace(observation, agitation=(float(step.fault), float(step.fault)))
 
     def _observation(
