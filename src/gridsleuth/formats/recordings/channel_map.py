@@ -38,6 +38,11 @@ class ChannelMap:
     source: str
     entries: list[Entry]
 
+    def about(self, signals: Sequence[Signal]) -> "ChannelMap":
+        """Only the rows that name one of these signals: one map may serve several streams."""
+        names = {_folded(name) for s in signals for name in (s.header, s.label, *s.aliases)}
+        return replace(self, entries=[entry for entry in self.entries if _folded(entry.column) in names])
+
     def apply(self, signals: Sequence[Signal], recording: str) -> list[Signal]:
         by_name: dict[str, set[int]] = defaultdict(set)
         for k, signal in enumerate(signals):

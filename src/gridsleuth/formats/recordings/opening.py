@@ -85,4 +85,8 @@ def open_table(source: Source, options: Options, annotated: bool = True) -> Tabl
     for mark, (what, remedy) in _REFUSED.items():
         if start.startswith(mark):
             raise InputError(f"this is {what}, which is not read as a table", remedy, path)
+    from gridsleuth.formats.c37118 import capture
+
+    if capture.is_capture(path, start):
+        return capture.open_capture(path, options)
     return delimited.open_delimited(path, annotated)

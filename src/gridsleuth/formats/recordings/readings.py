@@ -11,6 +11,8 @@ from gridsleuth.model.recording import some_of
 
 def find_readings(table: Table, taken: Collection[int]) -> dict[int, Signal]:
     """The signals of the columns other than `taken`, by position. Text is left out, with a note."""
+    if table.signals is not None:
+        return table.signals
     rest = [k for k in range(len(table.fields)) if k not in taken and table.fields[k].name]
     signals = interpret([table.fields[k] for k in rest], table.source)
     found, words = {}, []

@@ -1,0 +1,26 @@
+"""IEEE C37.118-2005 and C37.118.2-2011, the protocol in which PMUs and concentrators send their readings.
+
+Bytes are cut into frames (frames), which a `Decoder` pairs with their `Configuration`. Runs of data frames
+become arrays (data), and arrays the signals of a recording (signals, capture). `outgoing` is the way back.
+"""
+
+from gridsleuth.formats.c37118.configuration import Analog, Configuration, Phasor, Station
+from gridsleuth.formats.c37118.data import Readings, decode_data, encode_data
+from gridsleuth.formats.c37118.decoder import Decoder, Run
+from gridsleuth.formats.c37118.frames import Command, Kind, ProtocolError, Splitter
+
+__all__ = [
+    "Analog",
+    "Command",
+    "Configuration",
+    "Decoder",
+    "Kind",
+    "Phasor",
+    "ProtocolError",
+    "Readings",
+    "Run",
+    "Splitter",
+    "Station",
+    "decode_data",
+    "encode_data",
+]
