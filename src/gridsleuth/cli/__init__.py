@@ -7,7 +7,19 @@ from typing import Any
 
 import typer
 
-from gridsleuth.cli import certify, demo, identify, inspect, scan, simulate, track, train
+from gridsleuth.cli import (
+    certify,
+    demo,
+    events,
+    identify,
+    inspect,
+    monitor,
+    replay,
+    scan,
+    simulate,
+    track,
+    train,
+)
 from gridsleuth.model.errors import GridsleuthWarning, InputError
 
 BAD_INPUT = 2
@@ -35,6 +47,9 @@ for _command in (
     track.track,
     train.train,
     certify.certify,
+    monitor.monitor,
+    replay.replay,
+    events.events,
 ):
     app.command()(_command)
 

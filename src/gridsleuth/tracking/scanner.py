@@ -12,6 +12,7 @@ from gridsleuth.identify.comparison import Observation
 from gridsleuth.identify.identifier import Situation, frozen_pmus
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.errors import InputError, warn
+from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Column, Frames, Recording
 from gridsleuth.model.results import Diagnoses, Diagnosis, Excerpt, Finding
@@ -70,6 +71,7 @@ class Scanner:
         self._open: list[_Open] = []
         self._updates: list[tuple[float, Situation]] = []
         self._quiet_from_s = self._first_s = -math.inf
+        self.judged_s = -math.inf  # every step before this offset has had its final finding
         self._checked, self._warned = False, set[str]()
 
     def _situation(self, network: Network) -> Situation:
@@ -81,6 +83,16 @@ class Scanner:
     def network(self) -> Network:
         """The likeliest present topology."""
         return self.beam.nodes[0].situation.point.network
+
+    def resume(self, events: Sequence[str]) -> None:
+        """Before the first frame: start from the topology that these events, in turn, have left."""
+        situation = self.beam.nodes[0].situation
+        for name in events:
+            try:
+                situation = situation.after(parse_event(situation.point.network, name))
+            except InputError as error:
+                warn(f"the earlier event {name} was left out: {error.cause}")
+        self.beam, self._seeming = Beam(situation, self.width), situation
 
     def replace_network(self, network: Network, offset_s: float | None = None) -> None:
         """Judge the steps from this offset on (default: now) against a newer state estimate.
@@ -123,6 +135,7 @@ class Scanner:
             yield from self._settle(self._steps.pop(0), until_s)
         waiting_s = min(self._steps[0].start_s if self._steps else math.inf, known_s)
         self._apply_updates(waiting_s)
+        self.judged_s = waiting_s
         for step in new if self.provisional else ():
             if step in self._steps and (finding := self._first_look(step)):
                 self._announced.add(step)

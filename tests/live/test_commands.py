@@ -1,0 +1,118 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from c37118_tools import device, sends
+
+import gridsleuth
+
+COMMAND = [sys.executable, "-m", "gridsleuth"]
+
+
+def lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+@pytest.fixture
+def store(tmp_path):
+    return shutil.copy(Path(__file__).parent / "data" / "store-1.db", tmp_path)
+
+
+def test_replay_monitor_and_events(scene, run, tmp_path):
+    gridsleuth.write_table(scene.recording.to_frame(), tmp_path / "r.parquet")
+    serve = [*COMMAND, "replay", "case39", tmp_path / "r.parquet", "--port", "0", "--speed", "100", "--json"]
+    with subprocess.Popen(serve, stdout=subprocess.PIPE) as server:
+        try:
+            url = json.loads(server.stdout.readline())["url"]
+            text = f"network = 'case39'\nsources = ['{url}']\nstore = 'found.db'\nonce = true\ntop = 5\nlog = 'log'"
+            (tmp_path / "monitor.toml").write_text(text, encoding="utf-8-sig")
+            code, out, error = run("monitor", "--config", tmp_path / "monitor.toml", "--json", "--top", 2)
+            assert (code, server.wait(30)) == (0, 0)
+        finally:
+            server.kill()
+    printed = lines(out)
+    assert [(len(record["candidates"]), record["final"]) for record in printed] == [(2, False), (2, True)] * 2
+    assert lines(run("events", tmp_path / "found.db", "--json")[1]) == printed[1::2]
+    assert [record["event"] for record in lines(error)].count("finding") == 4
+    assert lines((tmp_path / "log").read_text()) == lines(error)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="SIGTERM cannot be caught there")
+def test_a_signal_settles_what_is_provisional_and_exits_cleanly(scene, tmp_path):
+    def script(link):
+        sends(*scene.stream(0, 8))(link)
+        link.wait_for_close()
+
+    with device(script) as url:
+        watch = [*COMMAND, "monitor", "case39", "--source", url, "--store", tmp_path / "s.db"]
+        with subprocess.Popen(watch, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as child:
+            assert child.stdout.readline().startswith("Provisional")
+            child.send_signal(signal.SIGTERM)
+            _, error = child.communicate(timeout=60)
+    assert (child.returncode, "info stopped" in error, "Traceback" in error) == (0, True, False)
+    assert gridsleuth.read_events(tmp_path / "s.db").to_frame().event.tolist() == scene.events[:1]
+
+
+@pytest.mark.parametrize(
+    ("text", "told"),
+    [
+        ("sorce = 'x'", "sorce: this is not a setting"),
+        ("wait = 'soon'", "m.toml, wait: "),
+        ('store = "C:\\data"', "single quotes"),
+        ("[store]\na = 1", "single value"),
+    ],
+)
+def test_a_bad_settings_file(run, tmp_path, text, told):
+    (tmp_path / "m.toml").write_text(text)
+    code, _, error = run("monitor", "case9", "--config", tmp_path / "m.toml")
+    assert (code, "m.toml" in error, told in error) == (2, True, True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "ids"),
+    [
+        ([], [1, 2]),
+        (["--kinds", "load,gen"], [2]),
+        (["--bus", 6], [1]),
+        (["--since", "2025-01-01T12:00:05"], [2]),
+        (["--until", "2025-01-01 13:00:05+01:00"], [1]),
+        (["--last", 1], [2]),
+        (["--id", 1], [1]),
+        (["--unexplained"], []),
+    ],
+)
+def test_events_filters(run, store, flags, ids):
+    assert [record["id"] for record in lines(run("events", store, "--json", *flags)[1])] == ids
+
+
+def test_events_lists_and_exports(run, store, tmp_path):
+    assert "line:5-6#1" in run("events", store)[1]
+    for name in ("e.csv", "e.jsonl"):
+        assert run("events", store, "--out", tmp_path / name)[:2] == (0, "")
+    assert pd.read_csv(tmp_path / "e.csv").event.tolist() == ["line:5-6#1", "load:7"]
+    assert lines((tmp_path / "e.jsonl").read_text()) == gridsleuth.read_events(store)
+    assert run("events", store, "--id", 1, "--readings", tmp_path / "r.csv")[0] == 0
+    for again in (["scan", "case9", tmp_path / "r.csv"], ["events", store, "--id", 1, "--network", "case9"]):
+        assert [record["candidates"][0]["event"] for record in lines(run(*again, "--json")[1])] == [
+            "line:5-6#1"
+        ]
+
+
+def test_bad_input(run, store, tmp_path):
+    for arguments, told in (
+        (["events", tmp_path / "absent.db"], "no such file"),
+        (["events", store, "--since", "yesterday"], "--since"),
+        (["events", store, "--kinds", "lines"], "--kinds"),
+        (["events", store, "--id", 9, "--readings", tmp_path / "r.csv"], "no finding 9"),
+        (["events", store, "--out", store], "the store itself"),
+        (["monitor", "case9"], "--source"),
+        (["monitor", "case9", "--source", "udp-listen://:4713", "--wait", -1], "--wait"),
+    ):
+        code, out, error = run(*arguments)
+        assert (code, out, error.count("\n"), told in error) == (2, "", 1, True), error
+    assert list(tmp_path.iterdir()) == [Path(store)]
