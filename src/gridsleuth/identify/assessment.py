@@ -32,7 +32,7 @@ class Assessment:
         self.fits = [
             judge_fit(*pair) for pair in zip(search.comparisons, search.scores_of(search.leader), strict=True)
         ]
-        self.log_joint = search.log_joint()
+        self.log_joint = search.joint
         self.log_evidence = log_sum(self.log_joint) + self.log_odds
 
     @property
@@ -42,7 +42,8 @@ class Assessment:
 
     @cached_property
     def probabilities(self) -> Floats:
-        return np.asarray(np.exp(self.log_joint - (self.log_evidence - self.log_odds)))
+        relative = self.log_joint - (self.log_evidence - self.log_odds)
+        return np.exp(relative, out=np.zeros(len(relative)), where=relative > -700)
 
 
 def assess(search: Callable[[Bools], Search], trusted: Bools, max_events: int | None) -> list[Assessment]:

@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from gridsleuth.model.arrays import Bools, Floats, Ints, expand_ranges
+from gridsleuth.model.bays import Bays
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
 from gridsleuth.model.kinds import KINDS
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
 from gridsleuth.model.network import Network, Port
 from gridsleuth.model.settings import Settings
-from gridsleuth.model.substations import split_table
+from gridsleuth.model.substations import Splits, split_table
 
 KIND_NAMES = tuple(KINDS)
 NONE, SPLIT = KIND_NAMES.index("none"), KIND_NAMES.index("split")
@@ -44,7 +45,9 @@ class Catalog:
         return np.flatnonzero(np.diff(self.site_start) == 0)
 
 
-def build_catalog(network: Network, energised: Bools, metered: Bools, settings: Settings) -> Catalog:
+def build_catalog(
+    network: Network, energised: Bools, metered: Bools, settings: Settings, slacks: Ints | None = None
+) -> Catalog:
     """`metered` marks the buses whose voltage is read: such a PMU may end up on either section of a split."""
     weights = settings.kind_weights()
     tables = {
@@ -64,7 +67,7 @@ def build_catalog(network: Network, energised: Bools, metered: Bools, settings: 
         for kind, size in sizes.items()
     }
 
-    split_moves, bus = with_meter_variants(network, splits.moves, splits.bus, metered)
+    split_moves, bus = with_meter_variants(network, *_around_slacks(network, splits, slacks), metered)
     counts = np.bincount(bus, minlength=len(energised))
     singles = MoveTable.joined(list(tables.values()))
     repeats = [table.size for table in tables.values()]
@@ -81,6 +84,27 @@ def build_catalog(network: Network, energised: Bools, metered: Bools, settings: 
         split_bus,
         float(each["split"]),
     )
+
+
+def _around_slacks(network: Network, splits: Splits, slacks: Ints | None) -> tuple[MoveTable, Ints]:
+    """Where a slack generator would move, the other section does, so that the reference stays in the site."""
+    terminals = network.port_start[Port.GENERATOR] + (np.empty(0, np.int64) if slacks is None else slacks)
+    rows = (
+        splits.moves.start.searchsorted(np.flatnonzero(np.isin(splits.moves.terminal, terminals)), "right")
+        - 1
+    )
+    if not len(rows):
+        return splits.moves, splits.bus
+    bays = {bus: Bays.at(network, bus).flat for bus in set(splits.bus[rows].tolist())}
+    moved = ({terminal for terminal, _ in splits.moves.moves(row)} for row in rows)
+    others = (
+        tuple((t, NEW_SECTION) for t in bays[bus] if t not in section)
+        for bus, section in zip(splits.bus[rows].tolist(), moved, strict=True)
+    )
+    kept = np.delete(np.arange(len(splits.bus)), rows)
+    return MoveTable.joined([splits.moves.take(kept), MoveTable.of(others)]), splits.bus[
+        np.concatenate([kept, rows])
+    ]
 
 
 def with_meter_variants(

@@ -34,7 +34,7 @@ class Combinations:
             for _ in range(ROUNDS):
                 if not self._extend([seed for seed in dict.fromkeys(seeds) if seed not in self.grown]):
                     break
-                joint = self.search.log_joint()
+                joint = self.search.joint
                 sized = [rows for rows in self.entries if len(rows) == size]
                 best = sorted(sized, key=lambda rows: -joint[self.entries[rows]])[:SEEDS]
                 # Events change each other's size, so each member is looked for again, given the others.

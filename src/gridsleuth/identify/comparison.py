@@ -160,10 +160,11 @@ class Comparison:
         if not self.view.exact:
             return [self._score_with_doubt(*one) for one in zip(events, solved, fingerprints, strict=True)]
         covariance, residuals = self.quiet_covariance, self.change - fingerprints
-        return [
-            Score(self._log_likelihood(misfit, covariance.log_determinant), misfit, covariance, residual)
-            for misfit, residual in zip(covariance.distances(residuals).tolist(), residuals, strict=True)
-        ]
+        misfits = covariance.distances(residuals)
+        likelihoods = self._constant - 0.5 * covariance.log_determinant - self.cost(misfits)
+        return list(
+            map(Score, likelihoods.tolist(), misfits.tolist(), [covariance] * len(misfits), residuals)
+        )
 
     def _score_with_doubt(self, moves: Moves, solved: Solved, fingerprint: Floats) -> Score:
         """The fingerprint's size is 1 ± s, which adds s²·f·fᵀ to Σ (Sherman and Morrison)."""
@@ -176,7 +177,9 @@ class Comparison:
         spread = 1 + doubt * max(square, 0.0)
         stretch = doubt * overlap / spread
         misfit = max(misfit - stretch * overlap, 0.0)
-        log_likelihood = self._log_likelihood(misfit, covariance.log_determinant + math.log(spread))
+        log_likelihood = (
+            self._constant - 0.5 * (covariance.log_determinant + math.log(spread)) - float(self.cost(misfit))
+        )
         return Score(
             log_likelihood + self._frequency_fit(solved), misfit, covariance, both[0] - stretch * fingerprint
         )
@@ -189,9 +192,6 @@ class Comparison:
             self.power
             * (np.log(np.maximum(scaled, 1.0) * (knee / self.freedom)) + np.minimum(scaled, 1.0) - 1)
         )
-
-    def _log_likelihood(self, misfit: float, log_determinant: float) -> float:
-        return self._constant - 0.5 * log_determinant - float(self.cost(misfit))
 
     @cached_property
     def _frequencies(self) -> Bools:

@@ -8,8 +8,10 @@ to first order. A common rotation of any size then moves every row along one str
 import numpy as np
 
 from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.physics.balance import fill_phasors
 from gridsleuth.physics.probes import IA, IM, VA, VM
 from gridsleuth.physics.sensitivity import Sensitivity
+from gridsleuth.sparse.compiler import helper, kernel
 
 COLLAPSED = 0.1  # pu; the angle of a smaller voltage is noise
 
@@ -82,18 +84,12 @@ class Features:
 
     def change(self, before: Floats, after: Floats) -> Floats:
         """`after` may have a row per event. A predicted angle of NaN (a dark bus) is as wrong as can be."""
-        change = after - before
-        turned = np.where(np.isnan(change), np.pi, wrap(change))
-        change = np.where(self.is_angle, turned * self.scale, change)
-        if len(self.across):
-            moved = self._currents(after) - self._currents(before)
-            change[..., self.along] = moved.real
-            change[..., self.across] = moved.imag + self.scale[self.across] * turned[..., self.reference]
-        return np.where(self.valid, change, 0.0)
-
-    def _currents(self, readings: Floats) -> Floats:
-        angle = readings[..., self.across] - readings[..., self.reference] - self.frame
-        return np.asarray(readings[..., self.along] * np.exp(1j * np.where(np.isnan(angle), 0.0, angle)))
+        out = np.empty(after.shape)
+        pairs = (self.along, self.across, self.reference, self.frame)
+        _changes(
+            before, np.atleast_2d(after), self.valid, self.is_angle, self.scale, *pairs, np.atleast_2d(out)
+        )
+        return out
 
     def phasor_sizes(self, values: Floats) -> Floats:
         """|values|, with both rows of a current taking the length of its phasor."""
@@ -113,3 +109,38 @@ class Features:
     def is_flow(self) -> Bools:
         """Currents and powers."""
         return np.asarray(self.sensitivity.probes.quantity >= IM)
+
+
+@helper
+def _turn(angle: float) -> float:
+    return np.pi if np.isnan(angle) else float(angle - 2 * np.pi * np.rint(angle * (0.5 / np.pi)))
+
+
+@kernel
+def _changes(
+    before: Floats,
+    afters: Floats,
+    valid: Bools,
+    is_angle: Bools,
+    scale: Floats,
+    along: Ints,
+    across: Ints,
+    reference: Ints,
+    frame: Floats,
+    out: Floats,
+) -> None:
+    polar, currents = np.empty(2 * len(along)), np.empty((2, len(along)), np.complex128)
+    for event in range(-1, len(afters)):
+        after = afters[event] if event >= 0 else before
+        for k in range(len(along)):
+            angle = after[across[k]] - after[reference[k]] - frame[k]
+            polar[2 * k], polar[2 * k + 1] = 0.0 if np.isnan(angle) else angle, after[along[k]]
+        fill_phasors(polar, currents[min(event + 1, 1)])
+        if event < 0:
+            continue
+        for k in range(len(before)):
+            change = after[k] - before[k]
+            out[event, k] = 0.0 if not valid[k] else _turn(change) * scale[k] if is_angle[k] else change
+        for k in range(len(along)):
+            moved, turned = currents[1, k] - currents[0, k], _turn(after[reference[k]] - before[reference[k]])
+            out[event, along[k]], out[event, across[k]] = moved.real, moved.imag + scale[across[k]] * turned

@@ -37,7 +37,8 @@ def judge_fit(comparison: Comparison, score: Score) -> Fit:
     whitened = score.covariance.whiten(score.residual[None])[0]
     overall = score.misfit / chi_square_limit(comparison.count, FALSE_ALARM)
     gains = screen.sight(score.residual, whitened=whitened * screen.features.valid).gains
-    local = (gains / chi_square_limit(np.diff(screen.spaces.start), FALSE_ALARM / len(gains))).max()
+    limits = chi_square_limit(np.arange(screen.widths.max() + 1.0), FALSE_ALARM / len(gains))
+    local = (gains / limits[screen.widths]).max()
     if exact:
         shares = screen.covariance.precisions / np.maximum(screen.covariance.weights, 1e-300)
         precisions = comparison.weights * np.where(screen.features.valid, shares, 1.0)

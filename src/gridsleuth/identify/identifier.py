@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from gridsleuth.identify.assessment import Assessment, assess
 from gridsleuth.identify.catalog import build_catalog
 from gridsleuth.identify.comparison import Comparison, Observation
-from gridsleuth.identify.contradictions import contradictions
+from gridsleuth.identify.contradictions import StatusCheck
 from gridsleuth.identify.errors import StateDoubt
 from gridsleuth.identify.reconcile import Reconciled, reconcile
 from gridsleuth.identify.search import Search
@@ -47,7 +48,9 @@ class Situation:
             else:
                 metered = np.zeros(len(self.point.vm), bool)
                 metered[self.point.wiring.home[self.probes.terminal[self.probes.quantity <= VA]]] = True
-                catalog = build_catalog(self.point.network, self.point.vm > 0, metered, self.settings)
+                catalog = build_catalog(
+                    self.point.network, self.point.vm > 0, metered, self.settings, self.point.slack
+                )
             response = "jump" if jump else self.settings.response
             self._views[jump] = View(self.point, response, self.probes, self.settings, catalog, self.doubt)
         return self._views[jump]
@@ -63,12 +66,16 @@ class Situation:
             solver.point_after(event), self.probes.following(self.point.network, event.moves), self.settings
         )
 
+    @cached_property
+    def _check_status(self) -> StatusCheck:
+        return StatusCheck(self.point, self.probes)
+
     def contradicted_by(self, readings: Floats) -> list[str]:
-        return [sentence for _, sentence in contradictions(self.point, self.probes, readings)]
+        return [sentence for _, sentence in self._check_status(readings)]
 
     def reconciled(self, before: Floats) -> "Situation":
         """The situation that these readings show. It shares this one's set-up if they agree with it."""
-        found = contradictions(self.point, self.probes, before)
+        found = self._check_status(before)
         notes = [f"Before the event, {sentence}." for _, sentence in found]
         situation, state = self, Reconciled(self.point, self.doubt)
         if self.settings.response == "field":

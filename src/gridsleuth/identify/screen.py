@@ -76,10 +76,8 @@ class Screen:
             meters,
             pins_slack,
         )
-        events = catalog.moves.size
-        start = np.concatenate(
-            [[0], np.cumsum(np.repeat(np.diff(self.spaces.start), np.diff(catalog.site_start)))]
-        )
+        self.widths, events = np.diff(self.spaces.start), catalog.moves.size
+        start = np.concatenate([[0], np.cumsum(np.repeat(self.widths, np.diff(catalog.site_start)))])
         length, strain, spill = np.zeros((3, events))
         standing, witness = np.zeros((2, events), np.int64)
         self.prints = Fingerprints(

@@ -4,6 +4,7 @@ Every event starts with the screen's estimate and lower bound on its misfit. Tho
 differ materially between the two are solved exactly, and scored with their own covariance if they still matter.
 """
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -55,6 +56,7 @@ class Search:
         self.block_start = [0]
         self.log_prior, self.stage = np.empty(0), np.empty(0, np.int64)
         self.estimate, self.lower, self.likelihood = np.empty((3, len(comparisons), 0))
+        self._moves: dict[int, Moves] = {}
         self.results: dict[int, list[Result]] = {}
         self.partly_searched: dict[int, tuple[int, float]] = {}  # by bus: partitions tried, and in all
         self.unsearched: list[
@@ -63,6 +65,7 @@ class Search:
         self.solves = self.scores = self.leader = 0
         self.cut_short = False
         self._weights = np.array([one.observation.weight for one in comparisons])
+        self.joint = np.empty(0)  # `log_joint` when the search last came to rest
         self._closed = np.ones(len(self.catalog.split_bus), bool)
         self._add_sites(self.catalog, [one.screen for one in comparisons], np.arange(self.catalog.singles))
         self.log_prior[0] += np.log(none_odds)
@@ -103,13 +106,15 @@ class Search:
         return np.arange(first, len(self.log_prior))
 
     def _locate(self, entry: int) -> tuple[Block, int]:
-        position = next(k for k, end in enumerate(self.block_start[1:]) if entry < end)
+        position = bisect_right(self.block_start, entry) - 1
         block = self.blocks[position]
         return block, int(block.rows[entry - self.block_start[position]])
 
     def moves(self, entry: int) -> Moves:
-        block, row = self._locate(entry)
-        return block.moves(row)
+        if entry not in self._moves:
+            block, row = self._locate(entry)
+            self._moves[entry] = block.moves(row)
+        return self._moves[entry]
 
     def event(self, entry: int) -> Event:
         block, row = self._locate(entry)
@@ -187,7 +192,7 @@ class Search:
         return np.asarray(joint + self.log_prior)
 
     def refine(self) -> None:
-        batch, exact = 2, self.comparisons[0].view.exact
+        batch, exact = 1, self.comparisons[0].view.exact
         buses = self.comparisons[0].view.sensitivity.buses
         solves, scores = (
             self.solves + max(SOLVE_BUDGET / buses * (1.0 if exact else 0.1), 60),
@@ -197,9 +202,8 @@ class Search:
             joint = self.log_joint()
             best_known = self.log_prior[self.leader] + self._weights @ self.likelihood[:, self.leader]
             total = log_sum(joint) if best_known > -np.inf else -np.inf
-            hope = np.where(
-                self.stage == SCORED, -np.inf, self._from_leader(self.lower, lenient=True) + self.log_prior
-            )
+            hope = self._from_leader(self.lower, lenient=True) + self.log_prior
+            hope[self.stage == SCORED] = -np.inf
             floor = -np.inf if self.exhaustive else min(total, best_known + 8) + np.log(MATERIAL)
             entries = np.flatnonzero(hope > floor)
             if not self.exhaustive and total > -np.inf:
@@ -219,6 +223,7 @@ class Search:
                 batch *= 2
                 continue
             if not len(entries):
+                self.joint = joint
                 break
             chosen = entries[np.argsort(-rank, kind="stable")[:batch]]
             if exact or self.scores <= 1 or self.exhaustive:
@@ -227,7 +232,7 @@ class Search:
                 waiting = chosen[self.stage[chosen] == SOLVED]
                 self.solve(chosen)
                 self.evaluate(waiting[: int(max(scores - self.scores, 0)) + 1])
-            batch = min(2 * batch, 1024 if self.exhaustive else 32)
+            batch = min(4 * batch, 1024 if self.exhaustive else 32)
         self.cut_short &= not self.exhaustive
 
     def _open_sites(self, floor: float, batch: int, rival: float) -> bool:
@@ -239,7 +244,7 @@ class Search:
         unlisted = catalog.unlisted_sites - catalog.singles
         hope[unlisted] = self._unlisted_hope(hope[unlisted])
         wanted = np.flatnonzero(self._closed & (hope > floor) & (hope >= rival))
-        wanted = wanted[np.argsort(-hope[wanted], kind="stable")[: 16 * batch]]
+        wanted = wanted[np.argsort(-hope[wanted], kind="stable")[: 32 * batch]]
         deep = np.isin(wanted, unlisted)
         room = (
             0 if len(self.partly_searched) >= MOST_SEARCHED_BUSES and not self.exhaustive else 1 + batch // 8
@@ -261,14 +266,15 @@ class Search:
     def _unlisted_hope(self, hope: Floats) -> Floats:
         """A wide subspace soaks up noise that none of its partitions can, and only a beam of them is tried."""
         sites, catalog = self.catalog.unlisted_sites, self.catalog
-        bays = np.diff(catalog.site_moves.start)[sites] - 1
-        width = np.diff(self.comparisons[0].screen.spaces.start)[sites]
+        bays = catalog.site_moves.start[sites + 1] - catalog.site_moves.start[sites] - 1
+        width = self.comparisons[0].screen.widths[sites]
         return np.asarray(hope - 0.5 * width + np.minimum(np.log(BEAM) - (bays - 1) * np.log(2), 0.0))
 
     def withdraw(self, entries: list[int], leader: int) -> None:
         """Take entries out of the running, and go back to an earlier leader."""
         self.log_prior[entries] = -np.inf
         self.leader = leader if self.leader in entries else self.leader
+        self.joint = self.log_joint()
 
     def widen(self) -> None:
         """Search again with larger allowances: the truth may be further from linear than is usual."""
@@ -282,4 +288,4 @@ class Search:
 
 def log_sum(values: Floats) -> float:
     top = float(values.max(initial=-np.inf))
-    return top + float(np.log(np.exp(values - top).sum())) if top > -np.inf else top
+    return top + float(np.log(np.exp(values[values > top - 40] - top).sum())) if top > -np.inf else top

@@ -35,6 +35,8 @@ def name_candidates(assessments: Sequence[Assessment], top: int) -> list[Named]:
             continue
         chances = _without_rounding(one)
         for entry in _largest(chances, one.log_joint, top + SPARE).tolist():
+            if len(named) >= top and chances[entry] < 1e-9:
+                break
             event = one.search.event(entry)
             known = named.setdefault(event.name, Named(event, 0.0, entry if one is assessments[0] else -1))
             known.probability = min(known.probability + float(share * chances[entry]), 1.0)
@@ -55,6 +57,8 @@ def _without_rounding(assessment: Assessment) -> Floats:
     """Posterior probabilities in which events with one fingerprint have exactly one likelihood."""
     search, chances = assessment.search, assessment.probabilities.copy()
     likely = np.flatnonzero(chances > 1e-9)
+    if len(likely) < 2:
+        return chances
     likelihood = assessment.log_joint[likely] - search.log_prior[likely]
     order = np.argsort(likelihood)
     label = np.empty(len(likely), np.int64)
@@ -184,7 +188,7 @@ def _region(search: Search) -> Region:
 def _substations(assessment: Assessment, named: Sequence[Named]) -> tuple[SubstationOdds, ...]:
     search, chances = assessment.search, assessment.probabilities
     bus = np.concatenate([block.split_bus for block in search.blocks])
-    totals, odds = np.bincount(bus + 1, chances)[1:], {}
+    totals, odds = np.bincount(bus[bus >= 0], chances[bus >= 0]), {}
     for index in np.flatnonzero(totals > 0.01).tolist():
         event = search.event(int(np.argmax(np.where(bus == index, chances, -1))))
         odds[event.buses[0]] = SubstationOdds(event.buses[0], min(float(totals[index]), 1.0), event.name)

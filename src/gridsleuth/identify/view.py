@@ -51,7 +51,7 @@ class View:
         self.allowance = UNCERTAIN if not self.exact else DRIFTING if drift else EXACT
         self.tolerance = min(1e-5, 0.02 * min(settings.angle_sd, settings.magnitude_sd))
         self._screens: dict[tuple[bytes, bool, bool], Screen] = {}
-        self._solved: dict[Moves, Solved | None] = {}
+        self._solved: dict[Moves, Solved | None] = {(): Solved(self.sensitivity.base, self.solver.flow.x)}
 
     def new_screen(
         self, features: Features, variance: Floats, dense: Floats, injections: Floats, free: bool

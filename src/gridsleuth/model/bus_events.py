@@ -56,6 +56,10 @@ class BusSplit(SingleEvent):
     def of(cls, network: Network, moves: Moves) -> Event:
         moved = tuple(terminal for terminal, _ in moves if terminal < len(network.terminal_bus))
         bus = int(network.terminal_bus[moved[0]])
+        section = tuple(Bays.at(network, bus).second_section(set(moved)))
+        if section[0] not in moved:  # the other section was given
+            meter = (network.terminal(Port.METER, bus),) * (len(moved) == len(moves))
+            moved, moves = section, tuple((terminal, NEW_SECTION) for terminal in section + meter)
         number = int(network.buses.number[bus])
         listed = [label for label, terminals in bay_labels(network, bus).items() if terminals.issubset(moved)]
         listed = [label for label in listed if label.rpartition("#")[0] not in listed]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.model.arrays import Ints
+from gridsleuth.model.arrays import Ints, expand_ranges
 from gridsleuth.model.network import Network, Port
 
 OFF = -1
@@ -52,6 +52,14 @@ class MoveTable(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.start) - 1
+
+    def take(self, events: Ints) -> "MoveTable":
+        rows = expand_ranges(self.start[events], self.start[events + 1])[1]
+        return MoveTable(
+            np.concatenate([[0], np.cumsum(np.diff(self.start)[events])]),
+            self.terminal[rows],
+            self.destination[rows],
+        )
 
     def moves(self, event: int) -> Moves:
         rows = slice(self.start[event], self.start[event + 1])

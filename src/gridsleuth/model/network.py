@@ -108,9 +108,10 @@ class Network:
 
     def branches_at(self, bus: int) -> Ints:
         """The rows of the branches at a bus, in service or not, in file order."""
-        ends = self.terminals_at(bus)
-        rows: Ints = ends[ends < self.port_start[Port.GENERATOR]] % max(len(self.branches), 1)
-        return np.unique(rows)
+        count = len(self.branches)
+        return np.array(
+            sorted({end % count for end in self.terminals_at(bus).tolist() if end < 2 * count}), np.int64
+        )
 
     def far_bus(self, branch: int, bus: int) -> int:
         return int(self.branches.from_bus[branch] + self.branches.to_bus[branch] - bus)
@@ -145,7 +146,8 @@ class Network:
     def branch_index(self, one_end: int, other_end: int, circuit: str = "1") -> int:
         """The row of a branch, given its buses' numbers in either order."""
         near, far = self.bus_index(one_end), self.bus_index(other_end)
-        rows = [int(row) for row in self.branches_at(near) if self.far_bus(row, near) == far]
+        at_near = self.branches_at(near)
+        rows = at_near[self.branches.from_bus[at_near] + self.branches.to_bus[at_near] == near + far].tolist()
         return _pick(rows, self.circuit_ids, circuit, "circuit", f"between buses {one_end} and {other_end}")
 
     def generator_index(self, bus_number: int, unit: str = "1") -> int:
