@@ -143,6 +143,13 @@ def test_loading_decides_between_twin_circuits():
     assert str(rated.candidates[0].event) == "line:49-66#2" and rated.candidates[0].probability > 0.9
 
 
+def test_twin_circuits_stay_tied_at_later_steps():
+    settings = Settings(noise_angle=0.02, noise_magnitude=2e-4, kinds="line")
+    step = follow(case("case118"), ["line:49-66#1", "line:65-68"], settings, (45, 49, 65, 66, 69), beam=4)[-1]
+    assert {str(c.event) for c in step.indistinguishable} == {f"line:49-66#{k}+line:65-68#1" for k in (1, 2)}
+    assert step.candidates[0].probability == step.candidates[1].probability
+
+
 def test_an_unexplained_step_is_not_forgotten():
     network, rng, settings = (
         case("case14"),

@@ -303,8 +303,15 @@ def test_readings_without_noise_and_a_long_cascade_stay_exact():
         assert tracker.histories[0].belief.seen.shape[1] <= len(names) + len(opened)
 
 
-def test_readings_that_no_outage_gives_are_unexplained():
-    assert not DcTracker(case("case14"), ANGLES, PAPER).step(named([0, 0.5, -0.9, 0.3, 0, 0])).explained
+def test_readings_that_no_outage_gives_stay_unexplained():
+    tracker = DcTracker(case("case14"), ANGLES, PAPER, 1)
+    assert not tracker.step(named([0, 0.5, -0.9, 0.3, 0, 0])).explained
+    # The filter has bent the state to those readings, so the next ones can fit it well.
+    belief = tracker.histories[0].belief
+    row = int(np.flatnonzero(belief.topology.can_open)[-1])
+    matrix, constant = linear(case("case14"), frozenset({*tracker.histories[0].opened, row}))
+    step = tracker.step(named((matrix @ belief.mean + constant)[ENTRIES]))
+    assert step.details["misfit"] < 5 and not step.explained
 
 
 def test_overloads_are_listed_with_their_chance():

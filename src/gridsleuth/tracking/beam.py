@@ -100,11 +100,16 @@ class Beam:
         )[1]
 
     def advance(
-        self, verdicts: Sequence[Verdict], identity: Callable[[Node], Hashable] = Node.topology
+        self,
+        verdicts: Sequence[Verdict],
+        identity: Callable[[Node], Hashable] = Node.topology,
+        listed: int = 0,
     ) -> list[Node]:
         """Take the step. Returns every new history with its normalised weight; the beam keeps the best."""
         children = [
-            child for pair in zip(self.nodes, verdicts, strict=True) for child in self._children(*pair)
+            child
+            for pair in zip(self.nodes, verdicts, strict=True)
+            for child in self._children(*pair, listed)
         ]
         # The events that were too unlikely to list keep their part of the probability.
         whole = [node.log_weight + one.log_evidence for node, one in zip(self.nodes, verdicts, strict=True)]
@@ -131,8 +136,10 @@ class Beam:
         self.nodes = kept
         return ranked
 
-    def _children(self, node: Node, verdict: Verdict) -> Iterator[Node]:
-        named = name_candidates(verdict.assessments, max(self.width, len(verdict.diagnosis.candidates)))
+    def _children(self, node: Node, verdict: Verdict, listed: int) -> Iterator[Node]:
+        named = name_candidates(
+            verdict.assessments, max(self.width, listed, len(verdict.diagnosis.candidates))
+        )
         family: list[Node] = []
         for known in named:
             if known.probability > 0:

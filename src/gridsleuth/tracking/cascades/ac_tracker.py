@@ -19,7 +19,7 @@ from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.errors import PowerFlowError
 from gridsleuth.model.events import NO_CHANGE
 from gridsleuth.model.network import Network
-from gridsleuth.model.results import Candidate
+from gridsleuth.model.results import Candidate, Diagnosis
 from gridsleuth.model.settings import Settings
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import Probes
@@ -30,8 +30,9 @@ from gridsleuth.tracking.cascades.steps import USUAL_BEAM, CascadeStep, check_be
 from gridsleuth.tracking.cascades.transitions import check_transitions, loading_weights
 
 LEAST_WEIGHT = 1e-6  # of the best history's; a rival further behind is not worth a power flow
+TIE = 1e-3  # in log-probability: what the power flows' tolerance leaves between equal histories
+SEARCHED_FURTHER = 3  # histories, when no single event fits the best
 FIT_WEIGHT = 0.5  # the fit of the levels and that of the changes saw the same readings
-FIT_KEPT = 0.0
 
 
 class Belief(NamedTuple):
@@ -88,9 +89,13 @@ class AcTracker:
             patterns[node] = self._beliefs[node.parent].pattern.after(node.event)
             return patterns[node].event.name
 
-        ranked = self.beam.advance(verdicts, name)
+        by_parent = dict(zip(self.beam.nodes, verdicts, strict=True))
+        ranked = self.beam.advance(verdicts, name, self.settings.top)
         self._take_on(patterns, np.where(stuck, np.nan, after), levels)
-        self._before, self._last = after, self._result(ranked, patterns, after)
+        assert self.beam.nodes[0].parent
+        leading = by_parent[self.beam.nodes[0].parent]
+        own = leading.situation.diagnosis(leading.assessments, stuck)
+        self._before, self._last = after, self._result(ranked, patterns, after, own)
         self._kept_mass *= min(sum(math.exp(node.log_weight) for node in self.beam.nodes), 1.0)
         return self._last
 
@@ -111,19 +116,20 @@ class AcTracker:
         if self.transitions == "loading":
             for situation in situations:
                 _favour_loaded(situation)
-        verdicts: list[Verdict] = []
-        if (self.settings.max_events or 1) == 1:
-            for situation in situations:
-                search = Search([Comparison(situation.view(), observation, ~stuck)])
-                plain = [Assessment(search, np.zeros(len(stuck), bool))]
-                verdicts.append(Verdict(situation, plain, situation.diagnosis(plain, stuck)))
-            if self.beam.likeliest(verdicts).diagnosis.explained:
-                return verdicts
-        thorough = [situation.assess([observation], stuck) for situation in situations]
-        return [
-            Verdict(situation, found, situation.diagnosis(found, stuck))
-            for situation, found in zip(situations, thorough, strict=True)
+        if (self.settings.max_events or 1) > 1:
+            return [_verdict(one, one.assess([observation], stuck)) for one in situations]
+        verdicts = []
+        for situation in situations:
+            search = Search([Comparison(situation.view(), observation, ~stuck)])
+            verdicts.append(_verdict(situation, [Assessment(search, np.zeros_like(stuck))]))
+        joint = [
+            node.log_weight + one.log_evidence for node, one in zip(self.beam.nodes, verdicts, strict=True)
         ]
+        order = np.argsort(np.negative(joint), kind="stable").tolist()
+        if not verdicts[order[0]].diagnosis.explained:
+            for k in order[:SEARCHED_FURTHER]:
+                verdicts[k] = _verdict(situations[k], situations[k].assess([observation], stuck))
+        return verdicts
 
     def _take_on(self, patterns: Mapping[Node, Pattern], readings: Floats, levels: bool) -> None:
         """Work out each kept history's state, and weigh in how well its topology fits the readings' levels."""
@@ -137,12 +143,11 @@ class AcTracker:
                 modelled = node.situation  # the filed state cannot bear what the reconciled one can
             unexplained = old.unexplained * (not levels) + (self._count,) * (not node.diagnosis.explained)
             beliefs[node] = Belief(patterns[node], modelled, *self._present(modelled, readings), unexplained)
-            gains.append(FIT_WEIGHT * (beliefs[node].log_fit - (1 - FIT_KEPT) * old.log_fit))
+            gains.append(FIT_WEIGHT * (beliefs[node].log_fit - old.log_fit))
         weights = np.array([node.log_weight for node in nodes])
-        for node, gain in zip(
-            nodes, gains + (log_sum(weights) - log_sum(weights + gains)) * np.ones(1), strict=True
-        ):
-            node.log_weight += float(gain)
+        shift = log_sum(weights) - log_sum(weights + gains)  # those outside the beam keep their probability
+        for node, gain in zip(nodes, gains, strict=True):
+            node.log_weight += gain + shift
         nodes.sort(key=lambda node: -round(node.log_weight, 7))
         self._beliefs = beliefs
 
@@ -157,13 +162,14 @@ class AcTracker:
             return Situation(modelled.point, modelled.probes, replace(settings, load_drift=drift)), 0.0
         return modelled, 0.0
 
-    def _result(self, ranked: list[Node], patterns: Mapping[Node, Pattern], readings: Floats) -> CascadeStep:
-        totals, groups = tie_groups(np.array([node.log_weight for node in ranked]))
+    def _result(
+        self, ranked: list[Node], patterns: Mapping[Node, Pattern], readings: Floats, own: Diagnosis
+    ) -> CascadeStep:
+        totals, groups = tie_groups(np.array([node.log_weight for node in ranked]), TIE)
         order = np.argsort(-totals, kind="stable")[: self.settings.top].tolist()
         nodes = self.beam.nodes
         likeliest = max(nodes, key=lambda node: round(node.log_weight + node.log_own_share, 7))
-        own, unexplained = nodes[0].diagnosis, self._beliefs[nodes[0]].unexplained
-        assert own
+        unexplained = self._beliefs[nodes[0]].unexplained
         weights = np.exp([node.log_weight for node in nodes])
         situations = [self._beliefs[node].present for node in nodes]
         earlier = [
@@ -213,6 +219,11 @@ class AcTracker:
         )
         note = "This step has no usable reading, so the answer is that of the step before."
         return replace(last, step=self._count, explained=False, region=None, distrusted=(), notes=(note,))
+
+
+def _verdict(situation: Situation, assessments: Sequence[Assessment]) -> Verdict:
+    """A whole diagnosis is worked out only for the history that ends up in the lead."""
+    return Verdict(situation, assessments, Diagnosis(candidates=(), explained=assessments[0].explained))
 
 
 def _favour_loaded(situation: Situation) -> None:

@@ -23,7 +23,8 @@ from gridsleuth.tracking.cascades.steps import USUAL_BEAM, CascadeStep, check_be
 from gridsleuth.tracking.cascades.transitions import check_transitions, loading_weights
 
 USUAL_SPREAD = 0.1
-FALSE_ALARM = 1e-4  # the chance that the true history is called unexplained at a step
+TIE = 1e-7  # log-probabilities this close differ by rounding alone
+FALSE_ALARM = 1e-4  # of each test of the true history's misfit: at this step, and over all steps
 RESOLUTION = 1e-4  # of a channel's prior spread: P − W·Wᵀ cannot hold a finer reading
 
 
@@ -31,13 +32,15 @@ class History(NamedTuple):
     opened: tuple[int, ...]  # branch rows, in the order in which they opened
     log_probability: float
     belief: Belief
+    misfit: float = 0.0  # of all its steps
 
 
 class DcTracker:
     """Exactly one branch opens at each step, and none that would split the network.
 
     Each net injection starts uncertain by `injection_spread` times its size. It is static, or walks by
-    `process_noise` times its size a step, or follows `dynamics`. A `beam` of None keeps every history.
+    `process_noise` times its size a step, or follows `dynamics`. A `beam` of None keeps every history
+    that has at least `least_probability`.
     """
 
     def __init__(
@@ -50,9 +53,11 @@ class DcTracker:
         injection_spread: float = USUAL_SPREAD,
         process_noise: float = 0.0,
         dynamics: Dynamics | None = None,
+        least_probability: float = 0.0,
     ) -> None:
         self.network, self.settings = network, settings or Settings()
         self.beam, self.transitions = None if beam is None else check_beam(beam), transitions
+        self.least_probability = least_probability
         check_transitions(transitions, network)
         _check_options(self.settings, injection_spread, process_noise, dynamics)
         self.probes, model = _dc_probes(network, channels), DcModel(network)
@@ -87,6 +92,7 @@ class DcTracker:
         log_chances = _normalised(log_joint[parents, branches])
         # Rounding lets the file's order, and not the last bit, decide between equal histories.
         best = np.argsort(-log_chances.round(7), kind="stable")[: self.beam]
+        best = best[: max(int((np.exp(log_chances[best]) >= self.least_probability).sum()), 1)]
         candidates = self._patterns(parents, branches, log_chances)
         kept = []
         for parent, branch, log_probability in zip(
@@ -98,13 +104,18 @@ class DcTracker:
             opened = (*self.histories[parent].opened, branch)
             belief = ahead[parent].within(self.grid.without(tuple(sorted(opened))))
             innovation = belief.innovation(reading)
-            kept.append(
-                History(opened, log_probability, belief.informed(innovation.gain, innovation.residual))
-            )
+            belief = belief.informed(innovation.gain, innovation.residual)
+            misfit = self.histories[parent].misfit + float(fits[parent, 0, branch])
+            kept.append(History(opened, log_probability, belief, misfit))
         count, misfit = len(reading.contrasts), float(fits[parents[best[0]], 0, branches[best[0]]])
+        total = count + sum(len(earlier.contrasts) for *_, earlier in self._steps)
         result = CascadeStep(
             candidates=candidates,
-            explained=bool(count and misfit <= chdtri(count, FALSE_ALARM)),
+            explained=bool(
+                count
+                and misfit <= chdtri(count, FALSE_ALARM)
+                and kept[0].misfit <= chdtri(total, FALSE_ALARM)
+            ),
             method="cascade-dc",
             notes=() if count else ("This step has no usable reading, so the answer is a prediction.",),
             details={"misfit": misfit, "channels": count, "histories": len(kept)},
@@ -176,7 +187,7 @@ class DcTracker:
         _, first, pattern = np.unique(keys[parents] + self._keys[branches], True, True)
         totals = np.full(len(first), -np.inf)
         np.logaddexp.at(totals, pattern, log_chances)
-        totals, groups = tie_groups(totals)
+        totals, groups = tie_groups(totals, TIE)
         candidates = []
         for k in np.lexsort((first, -totals))[: self.settings.top].tolist():
             opened = (*self.histories[parents[first[k]]].opened, int(branches[first[k]]))

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 USUAL_BEAM = 10
 MOST_BEAM = 1000
-TIE = 1e-7  # log-probabilities this close differ by rounding alone
 NARROW = 0.9  # the user is told when the beam has kept less of the probability than this
 
 
@@ -84,11 +83,11 @@ def check_beam(beam: int) -> int:
     return int(beam)
 
 
-def tie_groups(log_probabilities: Floats) -> tuple[Floats, Ints]:
+def tie_groups(log_probabilities: Floats, tie: float) -> tuple[Floats, Ints]:
     """The values with their ties made exact, and for each tie a number from 1; 0 for those that stand alone."""
     order = np.argsort(-log_probabilities)
     label = np.empty(len(order), np.int64)
-    label[order] = np.cumsum(np.diff(log_probabilities[order], prepend=np.inf) < -TIE) - 1
+    label[order] = np.cumsum(np.diff(log_probabilities[order], prepend=np.inf) < -tie) - 1
     sizes = np.bincount(label)
     return (np.bincount(label, log_probabilities) / sizes)[label], np.where(
         sizes > 1, np.cumsum(sizes > 1), 0
