@@ -32,7 +32,9 @@ from gridsleuth.tracking.cascades.transitions import check_transitions, loading_
 LEAST_WEIGHT = 1e-6  # of the best history's; a rival further behind is not worth a power flow
 TIE = 1e-3  # in log-probability: what the power flows' tolerance leaves between equal histories
 SEARCHED_FURTHER = 3  # histories, when no single event fits the best
-FIT_WEIGHT = 0.5  # the fit of the levels and that of the changes saw the same readings
+# The evidence is the first levels and every change, or just as well the latest levels and every change.
+# This weight takes the mean of the two, so that no reading counts twice.
+FIT_WEIGHT = 0.5
 
 
 class Belief(NamedTuple):
@@ -143,7 +145,7 @@ class AcTracker:
                 modelled = node.situation  # the filed state cannot bear what the reconciled one can
             unexplained = old.unexplained * (not levels) + (self._count,) * (not node.diagnosis.explained)
             beliefs[node] = Belief(patterns[node], modelled, *self._present(modelled, readings), unexplained)
-            gains.append(FIT_WEIGHT * (beliefs[node].log_fit - old.log_fit))
+            gains.append(0.0 if levels else FIT_WEIGHT * (beliefs[node].log_fit - old.log_fit))
         weights = np.array([node.log_weight for node in nodes])
         shift = log_sum(weights) - log_sum(weights + gains)  # those outside the beam keep their probability
         for node, gain in zip(nodes, gains, strict=True):
@@ -179,9 +181,7 @@ class AcTracker:
         ]
         return CascadeStep(
             candidates=tuple(
-                Candidate(
-                    patterns[ranked[k]].event, min(math.exp(totals[k]), 1.0), group=int(groups[k]) or None
-                )
+                Candidate(patterns[ranked[k]].event, self._chance(totals[k]), group=int(groups[k]) or None)
                 for k in order
             ),
             explained=not unexplained,
@@ -192,12 +192,16 @@ class AcTracker:
             details={**own.details, "histories": len(nodes)},
             step=self._count,
             history=tuple(node.event for node in likeliest.lineage()),
-            history_probability=min(math.exp(likeliest.log_weight + likeliest.log_own_share), 1.0),
+            history_probability=self._chance(likeliest.log_weight + likeliest.log_own_share),
             kept_mass=self._kept_mass,
             state=ac_state(
                 self.network, situations, weights / weights.sum(), readings, self._drift(situations[0])
             ),
         )
+
+    def _chance(self, log_weight: float) -> float:
+        """Histories that left the beam were never refuted, so they keep the probability that they had."""
+        return self._kept_mass * min(math.exp(log_weight), 1.0)
 
     def _drift(self, situation: Situation) -> Floats:
         """The variance of the injections that the steps so far have added."""

@@ -54,8 +54,8 @@ class CascadeStep(Diagnosis):
             remarks.append(f"Most probable history ({percent(self.history_probability)}): {order}.")
         if self.kept_mass < NARROW:
             remarks.append(
-                f"The beam kept {percent(self.kept_mass)} of the probability at earlier steps, so this may be "
-                "too sure. A larger --beam keeps more."
+                f"The beam kept {percent(self.kept_mass)} of the probability at earlier steps, so the truth may "
+                "have left it. A larger --beam keeps more."
             )
         return [*remarks, *super().remarks(), self.state.summary()]
 
