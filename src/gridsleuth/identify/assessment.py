@@ -62,7 +62,7 @@ def assess(search: Callable[[Bools], Search], trusted: Bools, max_events: int | 
         sound.rejudge()
     if sound.explained:
         return [sound]
-    tried, current = [sound], sound
+    tried, current, probes = list[Assessment](), sound, sound.search.comparisons[0].view.sensitivity.probes
     for _ in range(MOST_BAD_PMUS):
         rivals = [attempt(*suspect) for suspect in _suspects(current, sound.search.comparisons[0])]
         tried += rivals
@@ -71,16 +71,20 @@ def assess(search: Callable[[Bools], Search], trusted: Bools, max_events: int | 
         current = max(rivals, key=lambda rival: rival.log_evidence)
         if current.explained:
             break
-    if max_events is None:
+    tried = [one for one in tried if one.explained]
+    # An event upsets several PMUs at once, so blaming more than one must beat a second event, asked for or not.
+    several = [one for one in tried if len(set(probes.pmu[one.left_out].tolist())) > 1]
+    if max_events is None or (max_events == 1 and several):
         single, pairs = sound.search.leader, Combinations(sound.search, UNASKED_ODDS)
         pairs.grow(2)
         sound.rejudge()
-        if (
-            not sound.explained
-        ):  # a second event that does not explain the readings only fits the model's errors
+        tried = [one for one in tried if one not in several or one.log_evidence > sound.log_evidence]
+        if sound.explained and max_events is None:
+            tried.append(sound)
+        else:  # a second event that does not explain the readings only fits the model's errors
             sound.search.withdraw(list(pairs.entries.values()), single)
             sound.rejudge()
-    return sorted((one for one in tried if one.explained), key=lambda one: -one.log_evidence) or [sound]
+    return sorted(tried, key=lambda one: -one.log_evidence) or [sound]
 
 
 def _suspects(current: Assessment, whole: Comparison) -> Iterator[tuple[Bools, float]]:

@@ -35,6 +35,7 @@ def promising_partitions(comparisons: Sequence[Comparison], site: int) -> tuple[
     else:
         placings = np.arange(devices) < np.array([[0], [devices]])
     new = np.hstack([np.repeat(branches, len(placings), axis=0), np.tile(placings, (len(branches), 1))])
+    flips = _flips(catalog, bus, bays)
     misfits: dict[bytes, float] = {}
     for _ in range(CLIMBS):
         new = np.unique(new ^ new[:, :1], axis=0)
@@ -51,11 +52,18 @@ def promising_partitions(comparisons: Sequence[Comparison], site: int) -> tuple[
         )
         misfits |= dict(zip((row.tobytes() for row in new), fits.tolist(), strict=True))
         best = _best(misfits, CLIMBERS)
-        flips = np.eye(new.shape[1], dtype=bool)
-        pairs = (flips[bays.branches :, None] ^ flips[None, bays.branches :]).reshape(-1, len(flips))
-        new = (best[:, None] ^ np.vstack([flips, pairs])).reshape(-1, len(flips))
+        new = (best[:, None] ^ flips).reshape(-1, len(bays.terminals))
     found = _catalog(first, bus, bays, _best(misfits, 2 * BEAM).reshape(-1, len(bays.terminals)))
     return found, [_screen(one, found) for one in comparisons], partition_count(len(bays.terminals))
+
+
+def _flips(catalog: Catalog, bus: int, bays: Bays) -> Bools:
+    """Each bay alone, and each two that can stand in for one another: devices, or parallel branches."""
+    network = catalog.network
+    far = [network.far_bus(bay[0] % len(network.branches), bus) for bay in bays.terminals[: bays.branches]]
+    alike = np.array(far + [-1] * (len(bays.terminals) - bays.branches))
+    single, (one, other) = np.eye(len(alike), dtype=bool), np.nonzero(np.triu(alike[:, None] == alike, 1))
+    return np.vstack([single, single[one] ^ single[other]])
 
 
 def _best(misfits: dict[bytes, float], count: int) -> Bools:

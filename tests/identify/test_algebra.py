@@ -1,0 +1,97 @@
+"""The sparse covariance, subspaces and linear fingerprints against dense formulas and finite differences."""
+
+import numpy as np
+import pytest
+from oracle import case
+
+from gridsleuth import Settings, pmu_channels, solve_power_flow
+from gridsleuth.identify.catalog import build_catalog
+from gridsleuth.identify.covariance import Covariance
+from gridsleuth.identify.features import Features
+from gridsleuth.identify.screen import Allowance, Screen
+from gridsleuth.physics.circuit import copy_flow
+from gridsleuth.physics.outcomes import EventSolver
+from gridsleuth.physics.power_flow import solve_unchanged
+from gridsleuth.physics.probes import Probes, readings_of
+from gridsleuth.physics.sensitivity import Sensitivity
+
+EXTRA = ["p_10_22_1", "q_10_22_1", "im_2_gen_1", "ia_2_gen_1", "im_1_gen_1", "ia_12_14_1", "vm_30"]
+RESPONSES = ["textbook", "field", "jump"]
+
+
+def set_up(response):
+    network, rng = case("case30"), np.random.default_rng(0)
+    point = solve_power_flow(network, "textbook")
+    probes = Probes.of(network, [*pmu_channels(network, [6, 15, 27]), *EXTRA])
+    solver = EventSolver(point, response)
+    sensitivity = Sensitivity(solver.circuit, solver.flow, probes)
+    features = Features(sensitivity, sensitivity.usable)
+    noise, injections = rng.uniform(1e-7, 1e-6, len(probes)), rng.uniform(0, 1e-6, 60)
+    covariance = Covariance(sensitivity, 1 / noise, injections, features.turns)
+    g = np.column_stack([sensitivity.response(unit) for unit in np.eye(60)])
+    return (
+        solver,
+        features,
+        covariance,
+        g,
+        np.diag(noise) + g * injections @ g.T + features.turns.T @ features.turns,
+    )
+
+
+@pytest.mark.parametrize("response", RESPONSES)
+def test_sensitivities_match_finite_differences(response):
+    solver, features, _, g, _ = set_up(response)
+    network, sensitivity = solver.point.network, features.sensitivity
+    for load in (0, 7, 18):
+        for part in (0, 1):
+            circuit, flow = (
+                solver.circuit._replace(devices=solver.circuit.devices.copy()),
+                copy_flow(solver.flow),
+            )
+            circuit.devices["constant"][len(network.generators) + load] -= 1e-3 * 1j**part
+            assert solve_unchanged(circuit, flow)
+            numeric = features.change(sensitivity.base, readings_of(circuit, flow, sensitivity.probes)) / 1e-3
+            np.testing.assert_allclose(g[:, 2 * network.loads.bus[load] + part], numeric, atol=5e-3)
+
+
+@pytest.mark.parametrize("response", RESPONSES)
+def test_covariance_matches_the_dense_matrix(response):
+    _, features, covariance, g, dense = set_up(response)
+    y, inverse = np.random.default_rng(1).normal(size=len(dense)), np.linalg.inv(dense)
+    np.testing.assert_allclose(covariance.whiten(y[None])[0], inverse @ y, rtol=1e-5, atol=10)
+    np.testing.assert_allclose(covariance.precisions, inverse.diagonal(), rtol=1e-5)
+    np.testing.assert_allclose(features.sensitivity.correlation(y), g.T @ y, atol=1e-9)
+    assert covariance.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("response", RESPONSES)
+def test_subspaces_match_least_squares_and_fingerprints_the_exact_solution(response):
+    solver, features, covariance, g, dense = set_up(response)
+    point, sensitivity = solver.point, features.sensitivity
+    catalog = build_catalog(
+        point.network, point.vm > 0, np.isin(np.arange(30), [5, 14]), Settings(), point.slack
+    )
+    screen = Screen(catalog, features, covariance, response == "textbook")
+    whitening = np.linalg.inv(np.linalg.cholesky(dense))
+    directions, spaces = whitening @ np.hstack([g, np.eye(len(g))]), screen.spaces
+    y = 1e-3 * np.random.default_rng(2).normal(size=len(g))
+    gains = screen.sight(y).gains
+    for site in range(1, len(gains)):
+        columns = directions[:, spaces.directions[spaces.start[site] : spaces.start[site + 1]]]
+        stored = spaces.grams[spaces.square_start[site] : spaces.square_start[site + 1]]
+        np.testing.assert_allclose(stored, (columns.T @ columns).ravel(), rtol=1e-4, atol=1.0)
+        fitted = columns @ np.linalg.lstsq(columns, whitening @ y, rcond=1e-4)[0]
+        assert gains[site] >= fitted @ fitted - 0.05
+
+    rows, errors = np.arange(1, catalog.moves.size), []
+    out = solver.solve(catalog.moves, rows, sensitivity.probes)
+    for row, readings in zip(rows[out.solved], out.readings[out.solved], strict=True):
+        site = catalog.site_start.searchsorted(row, "right") - 1
+        sighting = screen.sight(features.change(sensitivity.base, readings))
+        estimate = screen.bounds(sighting, np.array([site]), Allowance(0, 0, 0, 0)).estimate[
+            row - catalog.site_start[site]
+        ]
+        if 0 < screen.prints.strain[row] < 0.03 and sighting.square > 1 and screen.prints.witness[row] < 0:
+            errors.append(np.sqrt(estimate / sighting.square))
+    assert len(errors) > 50
+    assert np.quantile(errors, 0.9) < 0.1
