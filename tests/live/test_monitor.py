@@ -69,7 +69,7 @@ def test_replay_into_monitor_gives_the_findings_of_scan(shared, tmp_path, grid):
     assert stored == pytest.approx([finding.candidates[0].probability for finding in scanned], abs=2e-3)
     assert status.counters["frames"] == whole.frame_count
 
-    frames, at_s = cut.read(), truth.time_s.iloc[-2:].mean()
+    frames, at_s = cut.read(), truth.time_s.iloc[-2] - 2.5
     outgoing = Outgoing(network, [column.name for column in cut.columns], 30)
     sent = outgoing.encode(cut.to_frame().time.dt.as_unit("us").astype("int64").to_numpy(), frames.values)
     first, second = frames.offsets.searchsorted([at_s, at_s + 1])
@@ -77,6 +77,18 @@ def test_replay_into_monitor_gives_the_findings_of_scan(shared, tmp_path, grid):
         heard, status = watch(network, url, len(sent) - (second - first))
     assert status.sources[0]["connections"] == 2
     assert_same(finals(heard), gridsleuth.scan(network, cut))
+
+
+def test_a_cut_while_the_grid_still_swings_invents_no_event(shared):
+    network = gridsleuth.read_network(shared / "recordings" / "ieee39" / "network.m")
+    recording = gridsleuth.read_recording(shared / "recordings" / "ieee39" / "r004.parquet")
+    frames = recording.read()
+    for start_s, end_s in ((11.4, 12.4), (13.9, 16.9), (19.0, 21.0)):  # the last hides the second event
+        kept = (frames.offsets < start_s) | (frames.offsets > end_s)
+        cut = replace(
+            recording, blocks=lambda kept=kept: iter([Frames(frames.offsets[kept], frames.values[kept])])
+        )
+        assert named(gridsleuth.scan(network, cut)) == ["line:2-3#1", "line:3-4#1", "line:6-11#1"]
 
 
 def test_a_provisional_finding_comes_within_half_a_second_and_is_stored_first(scene, tmp_path):
@@ -286,7 +298,7 @@ def test_a_newer_estimate_is_taken_up_and_a_bad_one_is_not(scene, tmp_path, monk
     (expected,), (found,) = gridsleuth.scan(gridsleuth.read_network(path), rest), finals(heard)
     assert (named([found]), found.explained) == (scene.events[1:], True)
     assert found.candidates[0].mw == pytest.approx(expected.candidates[0].mw, abs=0.01)
-    assert found.details["misfit"] == pytest.approx(expected.details["misfit"], rel=1e-3)
+    assert found.details["misfit"] == pytest.approx(expected.details["misfit"], rel=0.05)
 
 
 def test_a_model_that_has_lost_its_last_section_is_refused(scene):

@@ -30,6 +30,8 @@ BEAM = 4
 REVISABLE = 8  # findings; older ones are settled for good
 # How much likelier `none` is than usual: most faults clear with no change, and most faint steps are not switching.
 NONE_AFTER_FAULT, NONE_IF_FAINT, NONE_IN_GAP = 3.0, 10.0, 30.0
+# Near another step the grid still moves, so a change across a gap must stand this far out of that movement.
+RINGDOWN_S, PROMINENT = 20.0, 20.0
 BLOCK_FRAMES = 512  # bounds the working memory, and keeps it in the cache
 
 
@@ -248,6 +250,11 @@ class Scanner:
             and not announced
             and (first.candidates[0].event.kind == "none" or (not first.explained and not step.gap))
         ):
+            return
+        unsettled = min(step.start_s - self._quiet_from_s, 3 * (until_s - step.end_s)) < RINGDOWN_S
+        if step.gap and unsettled and windows.prominence(before_s, (step.end_s, after_s[1])) < PROMINENT:
+            span = f"{step.start_s:.2f} to {step.end_s:.2f} s"
+            warn(f"a small change in the gap from {span} could not be told from the swings around it")
             return
         self._warn_once(likeliest.situation.contradictions)
         self._quiet_from_s = step.end_s

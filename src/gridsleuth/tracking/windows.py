@@ -76,6 +76,19 @@ class Windows:
         agitation = AGITATION_P * swing, AGITATION_Q * swing
         return replace(self._observation(before, after, False, SETTLED_WEIGHT, swings), agitation=agitation)
 
+    def prominence(self, before_s: tuple[float, float], after_s: tuple[float, float]) -> float:
+        """The largest change of level between two spans, as a multiple of how far that channel moves within them."""
+        change = movement = variance = np.zeros(len(self.probes))
+        for span in (self.history.between(*before_s), self.history.between(*after_s)):
+            frames = Frames(span.offsets, span.values * self.scale)
+            ones, noise = np.ones(len(frames.offsets)), self._noise(frames)
+            level, count = _average(frames.values, ones, 0.3)
+            spread = _average((frames.values - level) ** 2, ones, 0.3)[0]
+            change, variance = level - change, variance + noise / count
+            movement = movement + np.sqrt(np.maximum(spread - noise, 0.0))
+        ratios = np.abs(change) / (movement + np.sqrt(variance) + RESOLUTION)
+        return float(np.fmax.reduce(ratios[self.probes.informative], initial=0.0))
+
     def _swing(self, start_s: float, end_s: float) -> float:
         """The root mean square of the voltages' movement about their mean, less their noise."""
         values = self.history.between(start_s, end_s).values[:, self.probes.quantity <= VA]
