@@ -1,6 +1,6 @@
 """The monitor under load, and under SIGKILL. All traffic is on loopback, and all readings are simulated.
 
-python benchmarks/live.py load [--minutes 60] [--speed 5]   500 PMUs on case_ACTIVSg10k
+python benchmarks/live.py load [--minutes 60] [--speed 5]   500 PMUs on case_ACTIVSg10k; speed 0: as fast as it goes
 python benchmarks/live.py kill [--times 50]                 the whole command, killed at random moments
 python benchmarks/live.py decode                            the decoder against tshark
 """
@@ -68,7 +68,7 @@ def scenario(count):
     return events, outgoing.configuration, frames
 
 
-def serve(pipe, minutes, speed):
+def serve(pipe, minutes, speed, has_room):
     """An hour of these frames is 8 GB, so the calm between events is stretched by playing it to and fro."""
     warnings.simplefilter("ignore")
     events, configuration, frames = scenario(2 * max(round(minutes / 20), 1))
@@ -88,7 +88,10 @@ def serve(pipe, minutes, speed):
             for k, source in enumerate(order):
                 stamp = struct.pack(">II", START + k // RATE, round(k % RATE * 1e6 / RATE))
                 frame = frames[source][:6] + stamp + frames[source][14:-2]
-                time.sleep(max(began + k / RATE / speed - time.monotonic(), 0))
+                if speed:
+                    time.sleep(max(began + k / RATE / speed - time.monotonic(), 0))
+                else:
+                    has_room.wait()
                 link.sendall(frame + checksum(frame).to_bytes(2))
             link.shutdown(socket.SHUT_WR)
             link.recv(99)
@@ -102,7 +105,10 @@ def resident_mb():
 
 def load(folder, options):
     ours, theirs = multiprocessing.Pipe()
-    server = multiprocessing.Process(target=serve, args=(theirs, options.minutes, options.speed), daemon=True)
+    has_room = multiprocessing.Event()
+    has_room.set()
+    server = multiprocessing.Process(target=serve, args=(theirs, options.minutes, options.speed, has_room))
+    server.daemon = True
     server.start()
     network = gridsleuth.read_network(CASE)
     port, events, total, size = ours.recv()
@@ -110,7 +116,7 @@ def load(folder, options):
         f"{total:,} frames of {size:,} bytes, sent at {options.speed:g} times real time; {events}", flush=True
     )
     monitor = gridsleuth.Monitor(
-        network, f"tcp://127.0.0.1:{port}", store=folder / "s.db", once=True, timeout_s=60
+        network, f"tcp://127.0.0.1:{port}", store=folder / "s.db", once=True, timeout_s=600
     )
     monitor.subscribe(lambda news: print(f"  after {news.record['delay_s']} s: {news!r}"[:150], flush=True))
     thread = threading.Thread(target=monitor.run)
@@ -119,8 +125,9 @@ def load(folder, options):
         time.sleep(0.05)
     began, cpu, shown = time.monotonic(), time.process_time(), 0
     while thread.is_alive():
-        thread.join(1)
+        thread.join(0.2)
         counters = monitor.status().counters
+        has_room.clear() if counters["queued_bytes"] > 1 << 24 else has_room.set()
         if counters["frames"] >= (shown + 1) * total // 12:
             shown += 1
             minute, queued = counters["frames"] / RATE / 60, counters["queued_bytes"] >> 20

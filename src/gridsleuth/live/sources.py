@@ -144,7 +144,7 @@ class Source(threading.Thread):
                 why,
             )
             delay = FIRST_RETRY_S if self.frames > before else min(2 * delay, LAST_RETRY_S)
-            if is_news or delay == LAST_RETRY_S:
+            if is_news or (self._is_commanded and delay == LAST_RETRY_S):
                 logs.warning("source_down", f"{self.address}: {why}", source=str(self.address), retry_s=delay)
             if self._is_commanded:
                 self._stopping.wait(delay * random.uniform(0.75, 1.0))

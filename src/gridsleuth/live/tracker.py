@@ -27,7 +27,7 @@ from gridsleuth.tracking.signals import History
 from gridsleuth.tracking.windows import BEFORE_S
 
 SLICE_S = 0.1  # fed at a time, so that a backlog delays no finding in stream time
-CHECK_EVERY_S = 2.0
+CHECK_EVERY_S = 5.0
 CHECKPOINT_EVERY_S = 60.0
 LONGEST_DOWNTIME_S = 900.0  # over a longer one, the load has moved too far to compare readings
 _CLOCK_JUMP_GAP_S = 1.0
@@ -287,7 +287,10 @@ class Tracker:
 
     def _check_topology(self, scanner: Scanner) -> None:
         """A step that is still settling is no disagreement, so only what has been judged is looked at."""
-        self._next_check_s, judged_s = self._now_s + CHECK_EVERY_S, self._judged_s
+        self._next_check_s, judged_s = (
+            self._now_s + min(CHECK_EVERY_S, 1 + self.persistent_s / 6),
+            self._judged_s,
+        )
         if judged_s - 1 < self._quiet_from_s or not len(self._recent.between(judged_s - 1, judged_s).offsets):
             return
         sentences = scanner.contradictions(judged_s - 1, judged_s)
