@@ -43,6 +43,8 @@ if TYPE_CHECKING:
     from gridsleuth.tracking.cascades.track import track
     from gridsleuth.tracking.scanner import Scanner, scan
     from gridsleuth.tracking.steps import find_steps
+    from gridsleuth.web.page import Report
+    from gridsleuth.web.reports import report
 
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
 _HOMES = {
@@ -72,6 +74,7 @@ _HOMES = {
     "PowerFlowError": "model.errors",
     "Recording": "model.recording",
     "Replay": "live.replay",
+    "Report": "web.page",
     "Scanner": "tracking.scanner",
     "Settings": "model.settings",
     "Snapshot": "model.recording",
@@ -96,6 +99,7 @@ _HOMES = {
     "read_sequences": "formats.recordings",
     "read_snapshots": "formats.recordings",
     "reexamine": "live.review",
+    "report": "web.reports",
     "scan": "tracking.scanner",
     "simulate_recording": "simulation.recordings",
     "simulate_snapshots": "simulation.snapshots",
@@ -135,6 +139,7 @@ __all__ = [
     "PowerFlowError",
     "Recording",
     "Replay",
+    "Report",
     "Scanner",
     "Settings",
     "Snapshot",
@@ -159,6 +164,7 @@ __all__ = [
     "read_sequences",
     "read_snapshots",
     "reexamine",
+    "report",
     "scan",
     "simulate_recording",
     "simulate_snapshots",

@@ -8,6 +8,7 @@ import typer
 from gridsleuth.cli.options import AsJson, NetworkArgument, _flag, bus_numbers
 from gridsleuth.cli.output import print_json, print_table, print_text, progress
 from gridsleuth.cli.reading import Command, _with_options
+from gridsleuth.cli.reporting import ReportFile, write_report
 
 if TYPE_CHECKING:
     from gridsleuth.planning.certificates import Certificate
@@ -49,6 +50,7 @@ def certify(
             help="What each PMU measures. Default: all, or with no --pmus generator-currents.",
         ),
     ] = None,
+    report_file: ReportFile = None,
     as_json: AsJson = False,
     **flags: Any,
 ) -> None:
@@ -63,6 +65,7 @@ def certify(
         print_json(certificate.to_dict())
     else:
         _print_certificate(certificate)
+    write_report(report_file, certificate, model)
 
 
 def _print_certificate(certificate: "Certificate") -> None:

@@ -10,6 +10,7 @@ from gridsleuth.cli.method_options import pop_method_options, takes_method_optio
 from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
 from gridsleuth.cli.output import progress
 from gridsleuth.cli.reading import reads_tables
+from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.model.errors import InputError
 
 
@@ -25,6 +26,7 @@ def identify(
     model_file: Annotated[
         Path | None, typer.Option("--model", metavar="FILE", help="A detector built by `train`.")
     ] = None,
+    report_file: ReportFile = None,
     as_json: AsJson = False,
     evidence: ShowEvidence = False,
     **flags: Any,
@@ -49,3 +51,5 @@ def identify(
         raise error if error.place.startswith("--") else error.within(snapshots) from None
     for diagnosis in diagnoses:
         print_diagnosis(diagnosis, as_json, evidence)
+    channels = (name for pair in pairs[:1] for name in pair.after)
+    write_report(report_file, diagnoses, model, channels=channels, sources=[snapshots])

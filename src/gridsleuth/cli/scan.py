@@ -9,6 +9,7 @@ from gridsleuth.cli.diagnosis import print_diagnosis
 from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
 from gridsleuth.cli.output import print_table, print_text, progress
 from gridsleuth.cli.reading import reads_recordings
+from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def scan(
         list[str] | None,
         typer.Option(metavar="SECONDS=NETWORK", help="A newer state estimate, from this offset on."),
     ] = None,
+    report_file: ReportFile = None,
     as_json: AsJson = False,
     evidence: ShowEvidence = False,
     state: Annotated[
@@ -45,6 +47,8 @@ def scan(
     with progress("Scanning frames") as report:
         findings = gridsleuth.scan(model, recording, settings, beam=beam, updates=updates, progress=report)
     print_findings(findings, as_json, evidence, state)
+    channels = [column.name for column in recording.columns]
+    write_report(report_file, findings, model, channels=channels, sources=recordings)
 
 
 def print_findings(

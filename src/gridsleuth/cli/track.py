@@ -9,6 +9,7 @@ from gridsleuth.cli.diagnosis import print_diagnosis
 from gridsleuth.cli.options import AsJson, NetworkArgument, pop_settings, takes_settings
 from gridsleuth.cli.output import progress
 from gridsleuth.cli.reading import reads_tables
+from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.model.errors import InputError
 
 
@@ -30,6 +31,7 @@ def track(
     process_noise: Annotated[
         float | None, typer.Option(metavar="FRACTION", help="dc: each injection's change a step. Default: 0.")
     ] = None,
+    report_file: ReportFile = None,
     as_json: AsJson = False,
     **flags: Any,
 ) -> None:
@@ -42,9 +44,14 @@ def track(
     cascades = gridsleuth.read_sequences(sequences, model, **flags)
     given = {"transitions": transitions, "injection_spread": injection_spread, "process_noise": process_noise}
     options = {name: value for name, value in given.items() if value is not None}
+    steps = []
     try:
         with progress("Tracking") as report:
             for step in follow(model, cascades, settings, physics, beam, report, **options):
                 print_diagnosis(step, as_json)
+                if report_file:
+                    steps.append(step)
     except InputError as error:
         raise error if error.place.startswith("--") else error.within(sequences) from None
+    channels = (name for cascade in cascades[:1] for readings in cascade.steps for name in readings)
+    write_report(report_file, steps, model, channels=channels, sources=[sequences])

@@ -1,0 +1,1 @@
+"""The HTML report and the live dashboard, built from the same components."""

@@ -1,0 +1,135 @@
+"""Which buses to draw, and where."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from gridsleuth.model.arrays import Complexes, Floats, Ints
+from gridsleuth.model.network import Network
+
+WHOLE_UP_TO = 200  # buses; of a larger grid only a neighbourhood is drawn
+NEIGHBOURS = 36
+NEAREST_PMUS = 4
+_STRESS_UP_TO = 600
+_PIVOTS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    network: Network
+    places: dict[int, complex]  # by bus index
+    is_geographic: bool
+
+    def place(self, number: int) -> complex | None:
+        return self.places.get(self.network.bus_index(number)) if self.network.has_bus(number) else None
+
+    @property
+    def caption(self) -> str:
+        star = self.network.buses.is_star
+        drawn, total = int((~star[list(self.places)]).sum()), int((~star).sum())
+        scope = f"All {total:,} buses" if drawn == total else f"The nearest {drawn:,} of {total:,} buses"
+        return f"{scope}, {'at their coordinates' if self.is_geographic else 'laid out automatically'}."
+
+
+class Sketcher:
+    """Keeps the layout of a small network, so that every picture of it looks the same."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, branches, size = network, network.branches, len(network.buses)
+        ends = (branches.from_bus.astype(np.int32), branches.to_bus.astype(np.int32))
+        self._graph = csr_array((np.ones(len(branches)), ends), shape=(size, size))
+        self._whole: Sketch | None = None
+
+    def whole(self) -> Sketch:
+        self._whole = self._whole or self._sketch(np.arange(len(self.network.buses)))
+        return self._whole
+
+    def around(self, centres: Iterable[int], pmus: Iterable[int] = ()) -> Sketch:
+        """The surroundings of these bus numbers, and the way from there to the nearest PMUs."""
+        if len(self.network.buses) <= WHOLE_UP_TO:
+            return self.whole()
+        sites = self._indices(pmus)
+        seeds = self._indices(centres) or sites[:1] or [0]
+        hops = _hops(self._graph, seeds).min(axis=0)
+        nearest = np.argsort(hops, kind="stable")[: max(NEIGHBOURS, len(seeds))]
+        kept = set(nearest[np.isfinite(hops[nearest])].tolist())
+        _, previous = dijkstra(self._graph, False, seeds[:1], return_predecessors=True, unweighted=True)
+        for bus in seeds + sorted(sites, key=lambda site: hops[site])[:NEAREST_PMUS]:
+            while bus >= 0:
+                kept.add(bus)
+                bus = int(previous[0, bus])
+        return self._sketch(np.array(sorted(kept)))
+
+    def _indices(self, numbers: Iterable[int]) -> list[int]:
+        return [self.network.bus_index(n) for n in dict.fromkeys(numbers) if self.network.has_bus(n)]
+
+    def _sketch(self, buses: Ints) -> Sketch:
+        graph, table = self._graph[buses][:, buses], self.network.buses
+        places = _geographic(graph, table.longitude[buses], table.latitude[buses])
+        found = _automatic(graph) if places is None else places
+        return Sketch(
+            self.network, dict(zip(buses.tolist(), found.tolist(), strict=True)), places is not None
+        )
+
+
+def _hops(graph: csr_array, sources: Sequence[int]) -> Floats:
+    return np.asarray(dijkstra(graph, directed=False, indices=list(sources), unweighted=True))
+
+
+def _geographic(graph: csr_array, longitude: Floats, latitude: Floats) -> Complexes | None:
+    """A bus with no coordinates goes among its neighbours; those of one substation go on a small ring."""
+    known = np.isfinite(longitude + latitude)
+    if known.mean() < 0.7:
+        return None
+    squeeze = max(np.cos(np.radians(latitude[known].mean())), 0.1)
+    places, links = np.where(known, longitude * squeeze + 1j * latitude, 0), graph + graph.T
+    if len(np.unique(places[known])) < max(3, len(places) / 10):
+        return None
+    while (reached := ~known & ((count := links @ known.astype(float)) > 0)).any():
+        places[reached] = (links @ places)[reached] / count[reached]
+        known |= reached
+    places[~known] = places[known].mean()
+    _, site, sizes = np.unique(places, return_inverse=True, return_counts=True)
+    rank = np.empty(len(site))
+    rank[np.argsort(site, kind="stable")] = np.arange(len(site))
+    radius = 0.12 * np.abs(places - places.mean()).max() / np.sqrt(len(sizes))
+    return np.asarray(places + radius * (sizes[site] > 1) * np.exp(2j * np.pi * rank / sizes[site]))
+
+
+def _automatic(graph: csr_array) -> Complexes:
+    """Distances on paper follow distances in branches: Gansner, Koren and North's stress majorisation."""
+    size, rng = graph.shape[0], np.random.default_rng(0)
+    if size < 3:
+        return np.arange(size, dtype=np.complex128)
+    is_small = size <= _STRESS_UP_TO
+    hops = _hops(graph, range(size) if is_small else rng.choice(size, _PIVOTS, replace=False).tolist())
+    hops[np.isinf(hops)] = 0.6 * hops[np.isfinite(hops)].max() + 1  # islands lie beside the rest
+    squares = hops**2 - (hops**2).mean(axis=0)
+    _, scale, axes = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    start = np.sqrt(scale[0]) * axes[0] + 1j * np.sqrt(scale[1]) * axes[1]
+    start *= hops.max() / (2 * np.abs(start).max())
+    shakes = rng.normal(size=(10, size)) + 1j * rng.normal(size=(10, size))
+    if not is_small:
+        return np.asarray(start + 0.2 * shakes[0])
+    weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
+    inverse, pull = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / size), weights * hops
+
+    def relaxed(places: Complexes) -> Complexes:
+        for _ in range(120):
+            force = pull / np.maximum(np.abs(places[:, None] - places), 1e-9)
+            places = inverse @ (force.sum(axis=1) * places - force @ places)
+        return places
+
+    def untidiness(places: Complexes) -> tuple[int, float]:
+        near, far = (places[end] for end in graph.nonzero())
+        sides = [((end[:, None] - near) * np.conj(far - near)).imag for end in (near, far)]
+        straddles = sides[0] * sides[1] < -1e-9
+        stress = (weights * (np.abs(places[:, None] - places) - hops) ** 2).sum()
+        return int((straddles & straddles.T).sum()), float(stress)
+
+    tries = 10 if size <= 60 else 3 if size <= WHOLE_UP_TO else 1
+    best = min((relaxed(start + (0.05 + 0.4 * k) * shakes[k]) for k in range(tries)), key=untidiness)
+    return np.asarray(best * np.exp(-0.5j * np.angle((best**2).sum())))  # the long axis lies flat
