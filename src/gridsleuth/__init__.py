@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from gridsleuth.tracking.cascades.track import track
     from gridsleuth.tracking.scanner import Scanner, scan
     from gridsleuth.tracking.steps import find_steps
+    from gridsleuth.web.dashboard import Dashboard
     from gridsleuth.web.page import Report
     from gridsleuth.web.reports import report
 
@@ -53,6 +54,7 @@ _HOMES = {
     "Candidate": "model.results",
     "CascadeStep": "tracking.cascades.steps",
     "Certificate": "planning.certificates",
+    "Dashboard": "web.dashboard",
     "DcModel": "physics.dc",
     "DcTracker": "tracking.cascades.dc_tracker",
     "Diagnoses": "model.results",
@@ -118,6 +120,7 @@ __all__ = [
     "Candidate",
     "CascadeStep",
     "Certificate",
+    "Dashboard",
     "DcModel",
     "DcTracker",
     "Diagnoses",

@@ -15,6 +15,7 @@ from gridsleuth.model.results import Distrusted, Excerpt, Region
 from gridsleuth.web.diagram import event_buses
 from gridsleuth.web.event_figures import traces_figure
 from gridsleuth.web.layout import Sketcher
+from gridsleuth.web.page import Panel, Section, Table
 
 
 def traces(report, name):
@@ -172,3 +173,9 @@ def test_a_plain_scan_loads_no_web_library():
         "standalone_mode=False); assert not {'plotly', 'jinja2', 'starlette', 'uvicorn'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+def test_a_table_cell_stays_text_where_it_is_given_places_to_break():
+    table = Table(["h"], [["split:<b>,x"]])
+    page = gridsleuth.Report("t", [], [Section("s", [Panel("p", table=table)])]).to_html(served=True)
+    assert "<td>split:&lt;b&gt;,<wbr>x</td>" in page

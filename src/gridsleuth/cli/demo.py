@@ -1,12 +1,22 @@
 """`gridsleuth demo`."""
 
 import sys
+import threading
 from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
+import typer
+
+from gridsleuth.cli.monitor import print_news
 from gridsleuth.cli.options import AsJson, ShowEvidence
 from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.cli.scan import print_findings
+from gridsleuth.cli.stopping import stops_on_signal
 from gridsleuth.model.errors import InputError
+
+if TYPE_CHECKING:
+    from gridsleuth.model.network import Network
+    from gridsleuth.model.recording import Recording
 
 REPORT = "gridsleuth-demo.html"
 
@@ -24,15 +34,64 @@ def _report_path() -> Path:
     return Path(REPORT).absolute()
 
 
-def demo(report_file: ReportFile = None, as_json: AsJson = False, evidence: ShowEvidence = False) -> None:
+def _play(
+    network: "Network", recording: "Recording", port: int, speed: float, as_json: bool, evidence: bool
+) -> None:
+    import gridsleuth
+
+    interrupted = threading.Event()
+
+    def stop() -> None:
+        interrupted.set()
+        monitor.stop()
+
+    with gridsleuth.Replay(network, recording, 0, speed=speed, now=True) as replay:
+        monitor, player = (
+            gridsleuth.Monitor(network, replay.url, once=True),
+            threading.Thread(target=replay.run),
+        )
+        monitor.subscribe(lambda news: print_news(news, as_json, evidence))
+        with gridsleuth.Dashboard(monitor, port) as dashboard, stops_on_signal(stop):
+            print(f"Open {dashboard.url} to watch. Ctrl-C ends the demo.\n", file=sys.stderr, flush=True)
+            player.start()
+            try:
+                monitor.run()
+            finally:
+                replay.stop()
+                player.join()
+            if not interrupted.is_set():
+                print(
+                    "The recording is over. The dashboard stays up until Ctrl-C.", file=sys.stderr, flush=True
+                )
+            while not interrupted.wait(0.2):  # an endless wait would not hear Ctrl-C on Windows
+                pass
+
+
+def demo(
+    live: Annotated[
+        bool, typer.Option("--live", help="Replay it as a stream, and watch on the dashboard.")
+    ] = False,
+    web: Annotated[int, typer.Option(metavar="PORT", help="With --live; 0 picks a free port.")] = 0,
+    speed: Annotated[float, typer.Option(metavar="X", help="With --live; times real time.")] = 1.0,
+    report_file: ReportFile = None,
+    as_json: AsJson = False,
+    evidence: ShowEvidence = False,
+) -> None:
     """Scan a packaged recording of a cascade on the 39-bus system, and write its report."""
     import gridsleuth
 
+    if live and report_file:
+        raise InputError(
+            "--live writes no file", "Save a finding's report from the dashboard.", place="--report"
+        )
     network, recording = gridsleuth.demo_data()
     print(
         "Three lines trip in turn on the 39-bus system; 7 PMUs watch. Simulated with ANDES.\n",
         file=sys.stderr,
     )
+    if live:
+        _play(network, recording, web, speed, as_json, evidence)
+        return
     findings = gridsleuth.scan(network, recording)
     print_findings(findings, as_json, evidence)
     write_report(report_file or _report_path(), findings, network, sources=[recording.source])

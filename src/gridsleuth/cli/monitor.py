@@ -4,7 +4,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -94,6 +94,15 @@ def _logging(path: Path | None, as_json: bool) -> Iterator[None]:
             handler.close()
 
 
+def print_news(news: "Announcement", as_json: bool, evidence: bool) -> None:
+    if as_json:
+        print_json(news.record)
+    elif news.finding.final:
+        print_diagnosis(news.finding, False, evidence)
+    else:
+        print_text(f"Provisional: {news.finding.headline()}\n")
+
+
 @takes_settings
 def monitor(
     network: NetworkArgument,
@@ -117,6 +126,16 @@ def monitor(
     ] = None,
     webhook: Annotated[
         str | None, typer.Option(metavar="URL", help="POST each finding there, as JSON.")
+    ] = None,
+    web: Annotated[
+        int | None, typer.Option(metavar="PORT", help="Serve the dashboard there; 0 picks a free port.")
+    ] = None,
+    web_host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where it listens. Any but loopback needs a token.")
+    ] = "127.0.0.1",
+    web_token: Annotated[
+        str | None,
+        typer.Option(metavar="TOKEN", envvar="GRIDSLEUTH_WEB_TOKEN", help="Every request must carry it."),
     ] = None,
     wait: Annotated[float, typer.Option(metavar="SECONDS", help="For the slower of several streams.")] = 0.2,
     timeout: Annotated[
@@ -143,17 +162,12 @@ def monitor(
 
     def show(news: "Announcement") -> None:
         try:
-            if as_json:
-                print_json(news.record)
-            elif news.finding.final:
-                print_diagnosis(news.finding, False, evidence)
-            else:
-                print_text(f"Provisional: {news.finding.headline()}\n")
+            print_news(news, as_json, evidence)
         except BrokenPipeError as error:
             failures.append(error)
             watch.stop()
 
-    with _logging(log, as_json):
+    with _logging(log, as_json), ExitStack() as stack:
         model = gridsleuth.read_network(network)
         watch = gridsleuth.Monitor(
             model,
@@ -171,6 +185,11 @@ def monitor(
             once=once,
         )
         watch.subscribe(show)
+        if web is not None:
+            from gridsleuth.live import logs
+
+            url = stack.enter_context(gridsleuth.Dashboard(watch, web, host=web_host, token=web_token)).url
+            logs.info("dashboard", f"the dashboard is at {url}{'?token=...' * bool(web_token)}", url=url)
         with stops_on_signal(watch.stop):
             watch.run()
     if failures:

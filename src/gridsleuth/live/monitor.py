@@ -70,6 +70,7 @@ class Status:
     counters: dict[str, int]
     disagreements: list[dict[str, Any]]
     findings: list[dict[str, Any]]  # the latest version of the most recent ones, without evidence and state
+    data_age_s: float | None = None  # since the last frame that was scanned arrived
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -133,7 +134,7 @@ class Monitor:
                 raise InputError(
                     f"{value:g} is out of range", f"Give {least:g} to {most:g}.", place=f"--{flag}"
                 )
-        self.settings, self._store_path, self._timeout_s = settings or Settings(), store, timeout_s
+        self.settings, self.store_path, self._timeout_s = settings or Settings(), store, timeout_s
         self._network, self._tracking = network, (beam, persistent_s)
         self._stopping, self._lock = threading.Event(), threading.Lock()
         self._intake = Intake(int(queue_mb * (1 << 20)))
@@ -149,6 +150,12 @@ class Monitor:
         self._findings: deque[dict[str, Any]] = deque(maxlen=RECENT)
         self._state, self._events, self._reloads, self._final = "starting", list[str](), 0, 0
         self._reported: dict[str, int] = {}
+        self._scanned_to: float | None = None  # on the monotonic clock
+
+    @property
+    def network(self) -> Network:
+        """The newest state estimate."""
+        return self._network
 
     def subscribe(self, listener: Callable[[Announcement], None]) -> Callable[[], None]:
         """Returns a function that unsubscribes. Listeners run in the thread of `run`, so they should be quick."""
@@ -185,6 +192,7 @@ class Monitor:
             self._counters(),
             [{"text": text, "since": iso(since)} for text, since in disagreements.items()],
             findings,
+            None if self._scanned_to is None else round(time.monotonic() - self._scanned_to, 3),
         )
 
     def _counters(self) -> dict[str, int]:
@@ -207,7 +215,7 @@ class Monitor:
         """Can be called once. Raises `InputError` if the store fails, or if no stream fits the network."""
         with ExitStack() as stack:
             stack.callback(setattr, self, "_state", "stopped")
-            store = stack.enter_context(Store(self._store_path, write=True)) if self._store_path else None
+            store = stack.enter_context(Store(self.store_path, write=True)) if self.store_path else None
             for source in self._sources:
                 stack.callback(source.close)
                 source.bind()
@@ -260,6 +268,7 @@ class Monitor:
             times, values = self._merger.release(now, is_last)
             if len(times):
                 tracker.feed(times, values, self._merger.channels)
+                self._scanned_to = now
                 # After the frames, so that a gap is judged against the model from before it.
                 self._reload(tracker)
             if is_last:

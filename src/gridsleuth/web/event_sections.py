@@ -32,7 +32,7 @@ def _odds(diagnosis: Diagnosis, candidate: Candidate) -> str:
     return percent(candidate.probability) if diagnosis.calibrated else f"score {candidate.score or 0:.4g}"
 
 
-def _verdict(diagnosis: Diagnosis) -> str:
+def verdict(diagnosis: Diagnosis) -> str:
     """A probability means nothing where no candidate fits."""
     if not diagnosis.explained:
         return "unexplained"
@@ -137,7 +137,7 @@ def event_section(
     if not diagnosis.explained:
         warnings.append("Unexplained: even the closest candidate fits badly. Do not act on its probability.")
     else:
-        badges.insert(0, "probability " * diagnosis.calibrated + _verdict(diagnosis))
+        badges.insert(0, "probability " * diagnosis.calibrated + verdict(diagnosis))
     context = " · ".join(
         filter(None, [f"Event {number}" * isinstance(diagnosis, Finding) * (number > 0), _context(diagnosis)])
     )
@@ -147,7 +147,7 @@ def event_section(
 
 def _timelines(diagnoses: Sequence[Diagnosis]) -> list[Panel]:
     if findings := [one for one in diagnoses if isinstance(one, Finding)]:
-        texts = [(_answer(one), f"{one.offset_s:.2f} s · {_verdict(one)}") for one in findings]
+        texts = [(_answer(one), f"{one.offset_s:.2f} s · {verdict(one)}") for one in findings]
         picture = timeline_figure([one.offset_s for one in findings], texts, "Seconds from the first frame")
         return [Panel("", picture, name="timeline")]
     steps = [one for one in diagnoses[:MOST_SECTIONS] if isinstance(one, CascadeStep)]
@@ -178,7 +178,7 @@ def _overview(diagnoses: Sequence[Diagnosis]) -> Section:
     else:
         text = f"{count:,} {'steps' if isinstance(first, CascadeStep) else 'cases'}"
     rows = [
-        (_context(one) or str(k), _answer(one), _verdict(one), sentence(one))
+        (_context(one) or str(k), _answer(one), verdict(one), sentence(one))
         for k, one in enumerate(diagnoses, 1)
     ]
     links = [f"event-{number}" for number in range(1, min(count, MOST_SECTIONS) + 1)]

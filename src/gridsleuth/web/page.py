@@ -64,7 +64,7 @@ def script(name: str) -> str:
 
 
 @cache
-def _templates() -> "Environment":
+def templates() -> "Environment":
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     return Environment(
@@ -83,7 +83,7 @@ def render(template: str, scripts: Sequence[str], served: bool, **values: Any) -
     allowed = "'self'; connect-src 'self'" if served else " ".join(f"'sha256-{one}'" for one in hashes)
     policy = f"default-src 'none'; style-src 'unsafe-inline'; img-src data: blob:; script-src {allowed}"
     linked = scripts if served else []
-    return _templates().get_template(template).render(policy=policy, inline=inline, linked=linked, **values)
+    return templates().get_template(template).render(policy=policy, inline=inline, linked=linked, **values)
 
 
 @dataclass(frozen=True, repr=False)

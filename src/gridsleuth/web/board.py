@@ -1,0 +1,160 @@
+"""What the dashboard shows of a monitor."""
+
+import threading
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from gridsleuth.live.health import microseconds_of
+from gridsleuth.live.monitor import RECENT, Announcement, Monitor, Status
+from gridsleuth.live.store import Store
+from gridsleuth.model.events import Event
+from gridsleuth.model.recording import Frames
+from gridsleuth.model.results import Candidate, Distrusted, Evidence, Excerpt, Finding, Region
+from gridsleuth.web.diagram import EARLIER, Layer, diagram, event_buses, pmu_buses
+from gridsleuth.web.event_sections import event_section, sentence, suspects, verdict
+from gridsleuth.web.layout import Sketcher
+from gridsleuth.web.page import Report, templates
+from gridsleuth.web.reports import facts
+
+STALE_AFTER_S = 5.0
+_MOST_PMUS = 60  # on the page, the ailing ones first
+
+Record = dict[str, Any]
+
+
+def staleness(status: Status) -> str:
+    """Why what is shown may not be the present; empty while it is."""
+    if status.state != "running":
+        return "The monitor is starting." if status.state == "starting" else "The monitor has stopped."
+    if not any(source["state"] == "streaming" for source in status.sources):
+        return "No stream is connected."
+    if status.data_age_s is None:
+        return "No usable frame has arrived yet."
+    if status.data_age_s > STALE_AFTER_S:
+        return f"The last frame that was scanned arrived {status.data_age_s:,.0f} s ago."
+    return ""
+
+
+def _finding(record: Record) -> Finding:
+    """As far as its record tells. The events have names and descriptions, but cannot be applied."""
+    region, evidence = record["region"], record.get("evidence")
+    changes = [np.array(evidence[key], float) for key in ("observed", "predicted", "runner_up") if evidence]
+    return Finding(
+        candidates=tuple(
+            Candidate(
+                Event(c["event"], c["description"], (), ()), c["probability"], c.get("mw"), c.get("group")
+            )
+            for c in record["candidates"]
+        ),
+        time=datetime.fromisoformat(record["time"]),
+        region=region and Region(region["area"], tuple(region["buses"])),
+        distrusted=tuple(
+            Distrusted(d["pmu"], tuple(d["channels"]), d["reason"]) for d in record["distrusted"]
+        ),
+        evidence=Evidence(tuple(evidence["channel"]), *changes) if evidence else None,
+        **{key: record[key] for key in ("explained", "offset_s", "fault", "final", "revised_from", "notes")},
+    )
+
+
+def _pmus(status: Status, ailing: bool = False) -> list[int]:
+    return sorted({bus for pmu in status.pmus for bus in pmu["buses"] if not ailing or pmu["state"] != "ok"})
+
+
+class Board:
+    """Its methods may be called from any thread."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self._sketcher = monitor, Sketcher(monitor.network)
+        self._heard: dict[int, Announcement] = {}
+        self._lock = threading.Lock()
+
+    def hear(self, news: Announcement) -> None:
+        with self._lock:
+            self._heard[news.record["id"]] = news
+            if len(self._heard) > RECENT:
+                del self._heard[next(iter(self._heard))]
+
+    @property
+    def sketcher(self) -> Sketcher:
+        if self._sketcher.network is not self.monitor.network:
+            self._sketcher = Sketcher(self.monitor.network)
+        return self._sketcher
+
+    def record(self, number: int) -> Record | None:
+        """The latest version of a finding, with its evidence and state."""
+        listed = [one for one in self.monitor.status().findings if one["id"] == number]
+        if listed and (news := self._heard.get(number)):
+            return news.record | listed[0]  # a revision that keeps the answer is not announced
+        if self.monitor.store_path and self.monitor.status().state != "starting" and number < 1 << 63:
+            with Store(self.monitor.store_path) as store:
+                for record in store.records(number=number):
+                    return record | store.bulk(number, record["revision"])
+        return listed[0] if listed else None
+
+    def _stored_excerpt(self, number: int, finding: Finding) -> Excerpt | None:
+        if not (self.monitor.store_path and finding.time):
+            return None
+        with Store(self.monitor.store_path) as store:
+            if (window := store.readings(number)) is None:
+                return None
+        offsets = finding.offset_s + (window.times - microseconds_of(finding.time)) / 1e6
+        unknown = (np.nan, np.nan)  # the store does not keep the windows
+        return Excerpt(window.channels, Frames(offsets, window.values), unknown, unknown)
+
+    def report(self, number: int) -> Report | None:
+        if (record := self.record(number)) is None:
+            return None
+        finding, news = _finding(record), self._heard.get(number)
+        if news:
+            own = news.finding
+            finding = replace(finding, excerpt=own.excerpt, state=own.state, substations=own.substations)
+        finding = replace(finding, excerpt=finding.excerpt or self._stored_excerpt(number, finding))
+        pmus = pmu_buses(finding.evidence.channels) if finding.evidence else _pmus(self.monitor.status())
+        section = event_section(finding, self.sketcher, pmus, record["earlier_events"])
+        return Report(f"Finding {number}", facts(self.sketcher.network, pmus), [section])
+
+    def picture(self) -> dict[str, Any]:
+        """The diagram, with the newest finding and all else that differs from the model."""
+        status = self.monitor.status()
+        layers = suspects(_finding(status.findings[-1])) if status.findings else []
+        newest = [event for layer in layers for event in layer.events]
+        sketch = self.sketcher.around(event_buses(newest), _pmus(status))
+        layers.append(
+            Layer("Earlier event", EARLIER, [e for e in status.network["events"] if e not in newest])
+        )
+        figure = diagram(sketch, _pmus(status), layers, _pmus(status, ailing=True), "PMU in trouble")
+        return {"figure": figure, "caption": sketch.caption}
+
+    def view(self) -> dict[str, Any]:
+        """The page's changing parts as HTML, by id. `picture` changes when the diagram does."""
+        status = self.monitor.status()
+        findings = [
+            {
+                "id": record["id"],
+                "time": record["time"][:22].replace("T", " "),
+                "stage": "revised" if finding.revised_from else "final" if finding.final else "provisional",
+                "name": record["candidates"][0]["event"] if finding.explained else "",
+                "verdict": verdict(finding),
+                "sentence": sentence(finding),
+                "overloads": [overload["branch"] for overload in record.get("overloads", [])],
+            }
+            for record in reversed(status.findings)
+            if (finding := _finding(record))
+        ]
+        pmus = sorted(status.pmus, key=lambda pmu: pmu["state"] == "ok")[:_MOST_PMUS]
+        parts: Any = templates().get_template("live.html").module
+        newest = [(record["id"], record["revision"]) for record in status.findings[-1:]]
+        shown = newest, status.network, _pmus(status), _pmus(status, True), status.counters["network_reloads"]
+        return {
+            "stale": staleness(status),
+            "picture": repr(shown),
+            "parts": {
+                "tiles": parts.tiles(status),
+                "findings": parts.findings(findings),
+                "streams": parts.streams(status),
+                "pmus": parts.pmus(pmus, len(status.pmus)),
+            },
+        }
