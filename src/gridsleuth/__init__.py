@@ -31,9 +31,13 @@ if TYPE_CHECKING:
     from gridsleuth.physics.dc import DcModel
     from gridsleuth.physics.dc_split import split_equivalent, split_sensitivity
     from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
+    from gridsleuth.planning.archive import ArchiveScan, scan_archive
     from gridsleuth.planning.bank_placement import place_by_bank
     from gridsleuth.planning.certificates import Certificate, certify
     from gridsleuth.planning.lp_placement import LpPlacement, place_lp
+    from gridsleuth.planning.placement import Placement, place
+    from gridsleuth.planning.study import study
+    from gridsleuth.planning.study_results import Study
     from gridsleuth.simulation.recordings import simulate_recording
     from gridsleuth.simulation.snapshots import simulate_snapshots
     from gridsleuth.tracking.cascades.ac_tracker import AcTracker
@@ -50,6 +54,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that `gridsleuth --help` does not wait for NumPy and Numba.
 _HOMES = {
     "AcTracker": "tracking.cascades.ac_tracker",
+    "ArchiveScan": "planning.archive",
     "Arrangement": "model.substations",
     "Candidate": "model.results",
     "CascadeStep": "tracking.cascades.steps",
@@ -73,6 +78,7 @@ _HOMES = {
     "Monitor": "live.monitor",
     "Network": "model.network",
     "OperatingPoint": "physics.power_flow",
+    "Placement": "planning.placement",
     "PowerFlowError": "model.errors",
     "Recording": "model.recording",
     "Replay": "live.replay",
@@ -81,6 +87,7 @@ _HOMES = {
     "Settings": "model.settings",
     "Snapshot": "model.recording",
     "StepSequence": "model.recording",
+    "Study": "planning.study_results",
     "build_method": "methods.registry",
     "certify": "planning.certificates",
     "check_channels": "inspection",
@@ -91,6 +98,7 @@ _HOMES = {
     "inspect": "inspection",
     "is_network_file": "formats.networks",
     "parse_event": "model.kinds",
+    "place": "planning.placement",
     "place_by_bank": "planning.bank_placement",
     "place_lp": "planning.lp_placement",
     "pmu_channels": "model.channels",
@@ -103,12 +111,14 @@ _HOMES = {
     "reexamine": "live.review",
     "report": "web.reports",
     "scan": "tracking.scanner",
+    "scan_archive": "planning.archive",
     "simulate_recording": "simulation.recordings",
     "simulate_snapshots": "simulation.snapshots",
     "solve_power_flow": "physics.power_flow",
     "split_equivalent": "physics.dc_split",
     "split_sensitivity": "physics.dc_split",
     "stored_recording": "live.review",
+    "study": "planning.study",
     "track": "tracking.cascades.track",
     "train": "methods.training",
     "write_table": "formats.writing",
@@ -116,6 +126,7 @@ _HOMES = {
 
 __all__ = [
     "AcTracker",
+    "ArchiveScan",
     "Arrangement",
     "Candidate",
     "CascadeStep",
@@ -139,6 +150,7 @@ __all__ = [
     "Monitor",
     "Network",
     "OperatingPoint",
+    "Placement",
     "PowerFlowError",
     "Recording",
     "Replay",
@@ -147,6 +159,7 @@ __all__ = [
     "Settings",
     "Snapshot",
     "StepSequence",
+    "Study",
     "build_method",
     "certify",
     "check_channels",
@@ -157,6 +170,7 @@ __all__ = [
     "inspect",
     "is_network_file",
     "parse_event",
+    "place",
     "place_by_bank",
     "place_lp",
     "pmu_channels",
@@ -169,12 +183,14 @@ __all__ = [
     "reexamine",
     "report",
     "scan",
+    "scan_archive",
     "simulate_recording",
     "simulate_snapshots",
     "solve_power_flow",
     "split_equivalent",
     "split_sensitivity",
     "stored_recording",
+    "study",
     "track",
     "train",
     "write_table",

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gridsleuth.cli.archive import refuse_flags, scan_each
 from gridsleuth.cli.diagnosis import print_diagnosis
 from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
 from gridsleuth.cli.output import print_table, print_text, progress
+from gridsleuth.cli.parallel_options import pop_parallel_flags, takes_parallel
 from gridsleuth.cli.reading import reads_recordings
 from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.model.errors import InputError
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from gridsleuth.model.state import GridState
 
 
+@takes_parallel
 @reads_recordings
 @takes_settings
 def scan(
@@ -30,6 +33,9 @@ def scan(
         typer.Option(metavar="SECONDS=NETWORK", help="A newer state estimate, from this offset on."),
     ] = None,
     report_file: ReportFile = None,
+    each: Annotated[
+        bool, typer.Option("--each", help="An archive: scan each file, or each in a folder, on its own.")
+    ] = False,
     as_json: AsJson = False,
     evidence: ShowEvidence = False,
     state: Annotated[
@@ -42,6 +48,13 @@ def scan(
 
     model = gridsleuth.read_network(network)
     settings = pop_settings(flags, model)
+    if each:
+        refuse_flags(
+            "--each does not take this", update=update, evidence=evidence, state=state, report=report_file
+        )
+        scan_each(model, recordings, settings, beam, as_json, flags)
+        return
+    refuse_flags("this needs --each", **pop_parallel_flags(flags))
     updates = {offset: gridsleuth.read_network(path) for offset, path in map(_update, update or [])}
     recording = gridsleuth.read_recording(*recordings, **flags)
     with progress("Scanning frames") as report:

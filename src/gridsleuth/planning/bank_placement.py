@@ -17,8 +17,8 @@ from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.network import Network, Port
 from gridsleuth.model.results import data_frame
 from gridsleuth.parallel.executor import Executor, Progress
-from gridsleuth.physics.admittance import find_islands
 from gridsleuth.physics.probes import VA
+from gridsleuth.planning.placement_sites import check_request, site_prices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -204,16 +204,9 @@ def place_by_bank(
     fit or in the choice.
     """
     installed, executor = list(dict.fromkeys(map(int, existing))), executor or Executor()
-    price, funds = _prices(network, installed, forbidden, costs or {}), np.inf if budget is None else budget
-    if measure not in ("all", "voltages"):
-        raise InputError(f"{measure!r} is not a choice here", "Use all or voltages.", place="--measure")
-    if max_channels is not None and max_channels < 1:
-        raise InputError(f"{max_channels} is not a count", "Give 1 or more.", place="--max-channels")
-    if count not in range(max(len(installed), 1), len(price) + 1):
-        remedy = f"Give {max(len(installed), 1)} to {len(price)}; existing PMUs count too."
-        raise InputError(f"{count} PMUs cannot be placed", remedy, place="--count")
-    if not (affordable := [bus for bus in price if price[bus] <= funds]):
-        raise InputError(f"no site costs {funds:g} or less", "Raise it.", place="--budget")
+    price = site_prices(network, installed, forbidden, costs or {})
+    funds = check_request(price, installed, count, budget, measure, max_channels)
+    affordable = [bus for bus in price if price[bus] <= funds]
     start = installed or [max(affordable, key=partial(_prominence, network))]
 
     channels = measured_channels(network, price, measure)
@@ -257,28 +250,6 @@ def place_by_bank(
         if progress:
             progress(count + len(chosen), 2 * count)
     return _report(simulated("report", seed, executor), chosen, installed, price)
-
-
-def _prices(
-    network: Network, installed: list[int], forbidden: Iterable[int], costs: Mapping[int, float]
-) -> dict[int, float]:
-    """Of every site that may have a PMU. One that is installed costs nothing."""
-    barred = set(forbidden)
-    for flag, buses in (("--existing", installed), ("--forbidden", barred), ("--costs", costs)):
-        try:
-            for bus in buses:
-                network.bus_index(bus)
-        except InputError as error:
-            raise error.within("", flag) from None
-    for bus, cost in costs.items():
-        if not 0 <= cost < np.inf:
-            raise InputError(f"bus {bus} costs {cost!r}", "Give a number, 0 or more.", place="--costs")
-    island = find_islands(network)
-    home = island[network.bus_index(installed[0])] if installed else np.bincount(island + 1)[1:].argmax()
-    sites = network.buses.number[(island == home) & ~network.buses.is_star].tolist()
-    return dict.fromkeys(installed, 0.0) | {
-        bus: float(costs.get(bus, 1.0)) for bus in sites if bus not in barred and bus not in installed
-    }
 
 
 def _prominence(network: Network, number: int) -> tuple[bool, int]:

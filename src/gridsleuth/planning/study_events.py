@@ -1,0 +1,158 @@
+"""The events that a study or a placement is about, and their exact fingerprints."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridsleuth.identify.catalog import SPLIT, build_catalog
+from gridsleuth.identify.covariance import Covariance
+from gridsleuth.identify.errors import InjectionErrors, StateDoubt, reading_noise
+from gridsleuth.identify.features import Features
+from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.model.errors import warn
+from gridsleuth.model.events import Event
+from gridsleuth.model.moves import NEW_SECTION, OFF, MoveTable
+from gridsleuth.model.settings import Settings
+from gridsleuth.physics.outcomes import EventSolver
+from gridsleuth.physics.power_flow import OperatingPoint
+from gridsleuth.physics.probes import VA, Probes
+from gridsleuth.physics.sensitivity import Sensitivity
+
+MOST_EVENTS = 4000
+USUAL_SPLITS = 500  # a few large buses have more partitions than all other events together
+LEAST_NOISE = 1e-5  # pu; keeps Σ well conditioned
+BATCH_CELLS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class EventSet:
+    events: tuple[Event, ...]
+    prior: Floats
+    inclusion: Floats  # each one's chance of being drawn: 1 unless there were too many to take all
+    listed: int  # how many there were to draw from
+
+    @property
+    def weights(self) -> Floats:
+        """Each one's share of the prior, with that of the events that it stands for."""
+        weights = self.prior / self.inclusion
+        return np.asarray(weights / weights.sum())
+
+    @cached_property
+    def name_of(self) -> Ints:
+        """Some events share a name, such as a split that takes the bus's PMU and one that leaves it."""
+        numbers: dict[str, int] = {}
+        return np.array([numbers.setdefault(event.name, len(numbers)) for event in self.events])
+
+    def take(self, kept: Bools) -> "EventSet":
+        events = tuple(self.events[k] for k in np.flatnonzero(kept))
+        return EventSet(events, self.prior[kept], self.inclusion[kept], self.listed)
+
+    @staticmethod
+    def given(events: Sequence[Event], prior: Floats | None = None) -> "EventSet":
+        ones = np.ones(len(events))
+        return EventSet(tuple(events), ones if prior is None else prior, ones, len(events))
+
+
+def list_events(
+    point: OperatingPoint,
+    probes: Probes | None,
+    settings: Settings,
+    most: int | None,
+    seed: int,
+    wanted: Sequence[Event] = (),
+) -> EventSet:
+    """The events of `settings.kinds`, or a draw of `most` by their priors that includes those `wanted`."""
+    metered = np.zeros(len(point.vm), bool)
+    if probes:
+        metered[point.wiring.home[probes.terminal[probes.quantity <= VA]]] = True
+    catalog = build_catalog(point.network, point.vm > 0, metered, settings)
+    if unlisted := len(catalog.unlisted_sites):
+        warn(
+            f"left out the splits of {unlisted} buses, which have too many to list; give their --arrangement"
+        )
+    rows = np.flatnonzero(np.isfinite(catalog.log_prior))
+    prior, is_split = np.exp(catalog.log_prior[rows]), catalog.kind[rows] == SPLIT
+    if most is None:
+        inclusion = np.ones(len(rows))
+        inclusion[is_split] = _inclusion(prior[is_split], USUAL_SPLITS)
+        inclusion = inclusion if inclusion.sum() <= MOST_EVENTS else _inclusion(prior, MOST_EVENTS)
+    else:
+        inclusion = _inclusion(prior, most)
+    if wanted:
+        moves = {event.moves for event in wanted}
+        inclusion[[catalog.moves.moves(row) in moves for row in rows.tolist()]] = 1.0
+    # Systematic sampling, which spreads the draw evenly over the file's order.
+    offset = np.random.default_rng(seed).random()
+    drawn = np.diff(np.floor(offset + np.cumsum(inclusion)), prepend=0) > 0
+    events = tuple(map(catalog.event, rows[drawn].tolist()))
+    return EventSet(events, prior[drawn], inclusion[drawn], len(rows))
+
+
+def _inclusion(prior: Floats, count: int) -> Floats:
+    """min(1, c·prior), with c such that they add up to `count`."""
+    chance = np.ones(len(prior))
+    if len(prior) > count:
+        sure = np.zeros(len(prior), bool)
+        while True:
+            chance = np.where(sure, 1.0, prior * (count - sure.sum()) / prior[~sure].sum())
+            if chance.max() <= 1:
+                break
+            sure |= chance > 1
+    return chance
+
+
+def carried_mw(point: OperatingPoint, event: Event) -> float | None:
+    """Through the element that trips, or between the sections of a split."""
+    real = [(terminal, to) for terminal, to in event.moves if terminal < len(point.drawn)]
+    if event.kind not in ("line", "gen", "load", "split") or real[0][1] not in (OFF, NEW_SECTION):
+        return None
+    terminals = [terminal for terminal, _ in (real[:1] if event.kind == "line" else real)]
+    return abs(float(point.drawn[terminals].real.sum())) * point.network.base_mva
+
+
+class Fingerprints:
+    """Exact changes of the channels, and the default method's Σ for a quiet grid: noise, drift and a free angle."""
+
+    def __init__(self, point: OperatingPoint, probes: Probes, settings: Settings) -> None:
+        self.probes, self.settings = probes, settings
+        self.solver = EventSolver(point, settings.response)
+        self.sensitivity = Sensitivity(self.solver.circuit, self.solver.flow, probes)
+        self.features = Features(self.sensitivity, self.sensitivity.usable)
+        noise = reading_noise(self.features, settings, self.sensitivity.rows.size)
+        self.noise = 2 * np.maximum(noise, LEAST_NOISE**2)
+        self.injections = InjectionErrors(point, settings.response, settings.load_drift, StateDoubt()).quiet
+        self.turns = self.features.turns[: None if settings.reference == "free" else 0]
+
+    def of(self, events: Sequence[Event]) -> tuple[Floats, Bools]:
+        """A row per channel with a column for each event that has a power flow, and which those are."""
+        table, base = MoveTable.of(event.moves for event in events), self.sensitivity.base
+        prints, solved = np.empty((len(base), len(events)), np.float32), np.empty(len(events), bool)
+        batch, filled = max(1, BATCH_CELLS // len(base)), 0
+        for first in range(0, len(events), batch):
+            rows = np.arange(first, min(first + batch, len(events)))
+            solved[rows], readings, _ = self.solver.solve(table, rows, self.probes, LEAST_NOISE / 100)
+            readings = readings[solved[rows]]
+            change = self.features.change(base, np.where(np.isnan(readings), base, readings))
+            prints[:, filled : filled + len(change)] = change.T
+            filled += len(change)
+        return prints[:, :filled], solved  # type: ignore[return-value]
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return Covariance(self.sensitivity, self.features.valid / self.noise, self.injections, self.turns)
+
+    def observed(self, before: Floats, after: Floats) -> Floats:
+        turn = self.features.rotation(before, after) if len(self.turns) else 0.0
+        return self.features.change(before, after - turn)
+
+
+def squared_distances(left: Floats, right: Floats) -> Floats:
+    """Between events, from their fingerprints f and Σ⁻¹·f, a column each."""
+    squares = left.T @ right
+    lengths = squares.diagonal().copy()
+    squares *= -2
+    squares += lengths
+    squares += lengths[:, None]
+    return np.asarray(np.maximum(squares, 0, out=squares))
