@@ -182,9 +182,11 @@ def test_the_bound_finds_the_partition_that_enumeration_does(monkeypatch):
     monkeypatch.setattr(substations, "MOST_LISTED_BAYS", 14)
     monkeypatch.setattr(search, "SOLVE_BUDGET", 1e9)
     listed = diagnose(network, pmus, event, settings)
-    assert event in [str(candidate.event) for candidate in bounded.indistinguishable]
-    assert best(bounded) == best(listed)
-    assert bounded.candidates[0].probability == pytest.approx(listed.candidates[0].probability, abs=0.02)
+    ours, theirs = (
+        {str(c.event): c.probability for c in answer.candidates[:4]} for answer in (bounded, listed)
+    )
+    assert ours == pytest.approx(theirs, abs=0.02)
+    assert ours[event] > 0.05
 
 
 def turn_clock(before, after):

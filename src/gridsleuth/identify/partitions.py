@@ -7,7 +7,7 @@ of the branches decided so far. The beam's leaves then get linear fingerprints, 
 moving one or two bays at a time, which also places the generators, load and shunt.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -16,45 +16,65 @@ from gridsleuth.identify.comparison import Comparison
 from gridsleuth.identify.screen import Screen
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.bays import Bays
-from gridsleuth.model.moves import NEW_SECTION, MoveTable
+from gridsleuth.model.moves import NEW_SECTION, Moves, MoveTable
 from gridsleuth.model.substations import partition_count
 from gridsleuth.physics.probes import VA, P, Q
 
 BEAM = 256
-CLIMBS, CLIMBERS = 6, 4
+CLIMBS, CLIMBERS = 4, 3
+
+Batch = tuple[Catalog, list[Screen]]
 
 
-def promising_partitions(comparisons: Sequence[Comparison], site: int) -> tuple[Catalog, list[Screen], float]:
-    """A catalog of one site with the partitions worth scoring, its screens, and the number in all."""
-    first, catalog = comparisons[0], comparisons[0].view.catalog
-    bus = int(catalog.split_bus[site - catalog.singles])
-    bays = Bays.at(catalog.network, bus)
-    branches, devices = _branch_patterns(first, site, bays), len(bays.terminals) - bays.branches
-    if len(branches) << devices <= 2 * BEAM:
-        placings = (np.arange(1 << devices)[:, None] >> np.arange(devices)) & 1 == 1
-    else:
-        placings = np.arange(devices) < np.array([[0], [devices]])
-    new = np.hstack([np.repeat(branches, len(placings), axis=0), np.tile(placings, (len(branches), 1))])
-    flips = _flips(catalog, bus, bays)
-    misfits: dict[bytes, float] = {}
-    for _ in range(CLIMBS):
-        new = np.unique(new ^ new[:, :1], axis=0)
-        size = new.sum(axis=1)
-        new = new[(size > 1) & (size < new.shape[1] - 1) & [row.tobytes() not in misfits for row in new]]
-        if not len(new):
-            break
-        some = _catalog(first, bus, bays, new)
-        bounds = _screen(first, some).bounds(first.sighting, np.zeros(1, np.int64), first.view.allowance)
-        fits = (
-            np.where(np.isfinite(bounds.estimate), bounds.estimate, bounds.lower)
-            .reshape(len(new), -1)
-            .min(axis=1)
-        )
-        misfits |= dict(zip((row.tobytes() for row in new), fits.tolist(), strict=True))
-        best = _best(misfits, CLIMBERS)
-        new = (best[:, None] ^ flips).reshape(-1, len(bays.terminals))
-    found = _catalog(first, bus, bays, _best(misfits, 2 * BEAM).reshape(-1, len(bays.terminals)))
-    return found, [_screen(one, found) for one in comparisons], partition_count(len(bays.terminals))
+class PartitionSearch:
+    """Hands out a bus's promising partitions as catalogs of one site, each partition once."""
+
+    def __init__(self, comparisons: Sequence[Comparison], site: int) -> None:
+        self.comparisons, self.site, catalog = comparisons, site, comparisons[0].view.catalog
+        self.bus = int(catalog.split_bus[site - catalog.singles])
+        self.bays = Bays.at(catalog.network, self.bus)
+        self.total, self.offered = partition_count(len(self.bays.terminals)), set[bytes]()
+        self._flips = _flips(catalog, self.bus, self.bays)
+
+    def by_bound(self) -> Batch | None:
+        first, bays = self.comparisons[0], self.bays
+        branches, devices = _branch_patterns(first, self.site, bays), len(bays.terminals) - bays.branches
+        if len(branches) << devices <= 2 * BEAM:
+            placings = (np.arange(1 << devices)[:, None] >> np.arange(devices)) & 1 == 1
+        else:
+            placings = np.arange(devices) < np.array([[0], [devices]])
+        new = np.hstack([np.repeat(branches, len(placings), axis=0), np.tile(placings, (len(branches), 1))])
+        misfits: dict[bytes, float] = {}
+        for _ in range(CLIMBS):
+            new = _unseen(new, misfits.keys())
+            if not len(new):
+                break
+            screen = _screen(first, _catalog(first, self.bus, bays, new))
+            bounds = screen.bounds(first.sighting, np.zeros(1, np.int64), first.view.allowance)
+            fits = np.where(np.isfinite(bounds.estimate), bounds.estimate, bounds.lower).reshape(len(new), -1)
+            misfits |= dict(zip((row.tobytes() for row in new), fits.min(axis=1).tolist(), strict=True))
+            new = (_best(misfits, CLIMBERS)[:, None] ^ self._flips).reshape(-1, len(bays.terminals))
+        return self._offer(_best(misfits, BEAM).reshape(-1, len(bays.terminals)))
+
+    def around(self, moves: Moves) -> Batch | None:
+        """The neighbours of a partition that fits exactly well: linear fingerprints can rank them wrongly."""
+        moved = {terminal for terminal, _ in moves}
+        return self._offer(np.array([bay[0] in moved for bay in self.bays.terminals]) ^ self._flips)
+
+    def _offer(self, sections: Bools) -> Batch | None:
+        sections = _unseen(sections, self.offered)
+        if not len(sections):
+            return None
+        self.offered |= {row.tobytes() for row in sections}
+        found = _catalog(self.comparisons[0], self.bus, self.bays, sections)
+        return found, [_screen(one, found) for one in self.comparisons]
+
+
+def _unseen(sections: Bools, seen: Container[bytes]) -> Bools:
+    sections = sections ^ sections[:, :1]
+    size = sections.sum(axis=1)
+    rows = {row.tobytes(): k for k, row in enumerate(sections) if 1 < size[k] < sections.shape[1] - 1}
+    return sections[[k for key, k in rows.items() if key not in seen]]
 
 
 def _flips(catalog: Catalog, bus: int, bays: Bays) -> Bools:

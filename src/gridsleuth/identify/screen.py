@@ -15,6 +15,7 @@ from gridsleuth.physics.circuit import copy_flow
 from gridsleuth.physics.probes import IA, VA
 from gridsleuth.physics.switching import new_switching
 from gridsleuth.sparse.compiler import helper, kernel
+from gridsleuth.sparse.threads import in_lanes
 
 
 class Allowance(NamedTuple):
@@ -25,9 +26,12 @@ class Allowance(NamedTuple):
     of_strained_spill: float
     off_subspace: float
     least_share: float = 0.2  # of the linear fingerprint's length
+    unbounded: bool = True  # False: bound even the few events that act beyond their site by its subspace
 
     def times(self, factor: float) -> "Allowance":
-        return Allowance._make([*(factor * part for part in self[:-1]), self.least_share / factor])
+        return Allowance._make(
+            [*(factor * part for part in self[:4]), self.least_share / factor, self.unbounded or factor > 1]
+        )
 
 
 class Sighting(NamedTuple):
@@ -83,25 +87,29 @@ class Screen:
         self.prints = Fingerprints(
             start, np.zeros(start[-1]), length, strain, spill, standing, np.zeros(events, bool), witness
         )
-        self._scratch = copy_flow(flow), new_switching(len(flow.island), len(flow.place))
         self._ready = np.zeros(len(self.spaces.buses), bool)
         self.prepare(np.arange(catalog.singles))
 
     def prepare(self, sites: Ints) -> None:
         """Linear fingerprints are made when a site first survives, and kept."""
         sites = sites[~self._ready[sites]]
-        if len(sites):
-            catalog = self.catalog
+        catalog, flow = self.catalog, self.features.sensitivity.flow
+
+        def run(chosen: Ints) -> None:
+            scratch = copy_flow(flow), new_switching(len(flow.island), len(flow.place))
             fill_fingerprints(
                 self._setting,
-                *self._scratch,
+                *scratch,
                 catalog.moves,
                 catalog.site_start,
                 self.spaces,
-                sites,
+                sites[chosen],
                 self.prints,
             )
-            self._ready[sites] = True
+
+        events = (catalog.site_start[sites + 1] - catalog.site_start[sites]).sum()
+        in_lanes(run, len(sites), 300 * max(len(sites), 1) / max(events, 1))
+        self._ready[sites] = True
 
     def sight(self, change: Floats, darkness: float = 0.0, whitened: Floats | None = None) -> Sighting:
         if whitened is None:
@@ -130,6 +138,10 @@ class Screen:
     def bounds(self, sighting: Sighting, sites: Ints, allowance: Allowance) -> Bounds:
         """For the events of these sites, in order."""
         self.prepare(sites)
+        if not self.catalog.singles:  # one bus's partitions, with a sighting from the whole catalog's screen
+            sighting = sighting._replace(
+                gains=np.minimum(gains(self.spaces, sighting.correlations), sighting.square)
+            )
         start = self.catalog.site_start
         out = Bounds(*np.empty((2, (start[sites + 1] - start[sites]).sum())))
         _bound_events(
@@ -199,7 +211,10 @@ def _bound_events(
             excess = allowance.least_share * length - np.sqrt(sighting.square - sighting.noise + 9.0)
             lower = min(estimate, max(lower, sighting.noise + excess * excess if excess > 0 else 0.0))
             if prints.standing[event] != LINEAR:
-                estimate, lower = np.inf, 0.0 if prints.standing[event] == ANYTHING else floor
+                estimate, lower = (
+                    np.inf,
+                    0.0 if prints.standing[event] == ANYTHING and allowance.unbounded else floor,
+                )
             penalty, witness = 0.0 if prints.darkens[event] else sighting.darkness, prints.witness[event]
             if witness >= 0 and abs(sighting.change[witness] + levels[witness]) < 0.5 * abs(levels[witness]):
                 lower = 0.0

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridsleuth.identify.catalog import Catalog
 from gridsleuth.identify.comparison import Comparison, Score
-from gridsleuth.identify.partitions import BEAM, promising_partitions
+from gridsleuth.identify.partitions import BEAM, PartitionSearch
 from gridsleuth.identify.screen import Bounds, Screen
 from gridsleuth.identify.view import Solved
 from gridsleuth.model.arrays import Floats, Ints, expand_ranges
@@ -25,6 +25,7 @@ SHOWN = 0.02  # an event this likely is solved however small its error
 WIDER = 4.0  # times the allowances, when the best event does not fit
 # The most exact work for one answer, in events times buses.
 SOLVE_BUDGET, SCORE_BUDGET = 2e6, 2e4
+FAILURE_COST = 8  # solves, for an event that turns out to have no solution
 MOST_SEARCHED_BUSES = 8
 
 
@@ -58,11 +59,11 @@ class Search:
         self.estimate, self.lower, self.likelihood = np.empty((3, len(comparisons), 0))
         self._moves: dict[int, Moves] = {}
         self.results: dict[int, list[Result]] = {}
-        self.partly_searched: dict[int, tuple[int, float]] = {}  # by bus: partitions tried, and in all
+        self.partly_searched: dict[int, PartitionSearch] = {}  # by bus
         self.unsearched: list[
             int
         ] = []  # such buses that might have mattered, past the most that are searched
-        self.solves = self.scores = self.leader = 0
+        self.solves = self._effort = self.scores = self.leader = 0
         self.cut_short = False
         self._weights = np.array([one.observation.weight for one in comparisons])
         self.joint = np.empty(0)  # `log_joint` when the search last came to rest
@@ -108,17 +109,17 @@ class Search:
     def _locate(self, entry: int) -> tuple[Block, int]:
         position = bisect_right(self.block_start, entry) - 1
         block = self.blocks[position]
-        return block, int(block.rows[entry - self.block_start[position]])
+        return block, entry - self.block_start[position]
 
     def moves(self, entry: int) -> Moves:
         if entry not in self._moves:
-            block, row = self._locate(entry)
-            self._moves[entry] = block.moves(row)
+            block, position = self._locate(entry)
+            self._moves[entry] = block.moves(int(block.rows[position]))
         return self._moves[entry]
 
     def event(self, entry: int) -> Event:
-        block, row = self._locate(entry)
-        return block.event(row)
+        block, position = self._locate(entry)
+        return block.event(int(block.rows[position]))
 
     def solve(self, entries: Ints) -> None:
         entries = entries[self.stage[entries] == SCREENED]
@@ -128,6 +129,7 @@ class Search:
         by_view = [one.view.solve(events) for one in self.comparisons]
         exists = np.array([None not in outcomes for outcomes in zip(*by_view, strict=True)])
         self.solves += len(events)
+        self._effort += len(events) + FAILURE_COST * int((~exists).sum())
         self.stage[entries] = np.where(exists, SOLVED, SCORED)
         self.likelihood[:, entries[~exists]] = -np.inf
         entries = entries[exists]
@@ -195,7 +197,7 @@ class Search:
         batch, exact = 1, self.comparisons[0].view.exact
         buses = self.comparisons[0].view.sensitivity.buses
         solves, scores = (
-            self.solves + max(SOLVE_BUDGET / buses * (1.0 if exact else 0.1), 60),
+            self._effort + max(SOLVE_BUDGET / buses * (1.0 if exact else 0.1), 40),
             self.scores + max(SCORE_BUDGET / buses, 12),
         )
         while True:
@@ -212,7 +214,7 @@ class Search:
                 entries = entries[(doubt > MATERIAL) | (chance > SHOWN) | (joint[entries] > best_known)]
             rank = np.where(joint[entries] > -np.inf, 0.5 * (joint + hope)[entries], hope[entries] - 10)
             self.cut_short = len(entries) > 0 and (
-                self.solves > solves or (self.scores > scores and not exact)
+                self._effort > solves or (self.scores > scores and not exact)
             )
             if self.cut_short and not self.exhaustive:
                 entries = entries[:0]
@@ -223,6 +225,8 @@ class Search:
                 batch *= 2
                 continue
             if not len(entries):
+                if self.partly_searched and not self.cut_short and self._climb(joint):
+                    continue
                 self.joint = joint
                 break
             chosen = entries[np.argsort(-rank, kind="stable")[:batch]]
@@ -258,10 +262,22 @@ class Search:
                 catalog, [one.screen for one in self.comparisons], catalog.singles + np.sort(wanted[~deep])
             )
         for position in wanted[deep][:room].tolist():
-            found, screens, count = promising_partitions(self.comparisons, catalog.singles + position)
-            self.partly_searched[int(catalog.split_bus[position])] = found.moves.size, count
-            self._add_sites(found, screens, np.zeros(1, np.int64))
+            partitions = PartitionSearch(self.comparisons, catalog.singles + position)
+            self.partly_searched[partitions.bus] = partitions
+            if batch_of_partitions := partitions.by_bound():
+                self._add_sites(*batch_of_partitions, np.zeros(1, np.int64))
         return len(wanted) > 0
+
+    def _climb(self, joint: Floats) -> bool:
+        """At a bus that is searched by bound, bring in the neighbours of the likeliest partitions."""
+        entries, grew = np.flatnonzero((joint > joint.max() - 3) & (self.stage == SCORED)), False
+        for entry in entries[np.argsort(-joint[entries], kind="stable")[:4]].tolist():
+            block, position = self._locate(entry)
+            partitions = self.partly_searched.get(int(block.split_bus[position]))
+            if partitions and (neighbours := partitions.around(self.moves(entry))):
+                self._add_sites(*neighbours, np.zeros(1, np.int64))
+                grew = True
+        return grew
 
     def _unlisted_hope(self, hope: Floats) -> Floats:
         """A wide subspace soaks up noise that none of its partitions can, and only a beam of them is tried."""

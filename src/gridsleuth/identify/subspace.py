@@ -1,5 +1,6 @@
 """Each site's subspace: P and Q at the buses that its events touch, and the channels that they rewire."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from gridsleuth.sparse.compiler import helper, kernel
 from gridsleuth.sparse.dense import orthonormal_basis
 from gridsleuth.sparse.inverse import inverse_among
 from gridsleuth.sparse.pattern import Pattern
+from gridsleuth.sparse.threads import in_lanes
 
 
 class Meters(NamedTuple):
@@ -38,7 +40,7 @@ def build_subspaces(wiring: Wiring, sites: MoveTable, meters: Meters, rows: Rows
     spaces = Subspaces(
         start, buses, directions, square_start, np.empty(square_start[-1]), np.zeros(square_start[-1])
     )
-    _fill_grams(wiring.pattern, rows, gram, spaces)
+    in_lanes(partial(_fill_grams, wiring.pattern, rows, gram, spaces), len(buses), 1000)
     return spaces
 
 
@@ -93,10 +95,10 @@ def local_index(nodes: Ints, bus: int) -> int:
 
 
 @kernel
-def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces) -> None:
+def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces, sites: Ints) -> None:
     """With K⁻¹ = [[P, Q], [Qᵀ, −M]]: GᵀΣ⁻¹G = M, GᵀΣ⁻¹ = QᵀHᵀR⁻¹ and Σ⁻¹ = R⁻¹ − R⁻¹·H·P·Hᵀ·R⁻¹."""
     channel_base, width = 2 * len(pattern.order), len(gram.core)
-    for site in range(len(spaces.buses)):
+    for site in sites:
         directions = spaces.directions[spaces.start[site] : spaces.start[site + 1]]
         size, nodes = len(directions), np.empty(spaces.buses[site], np.int64)
         for k in range(len(nodes)):

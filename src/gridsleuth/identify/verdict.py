@@ -205,9 +205,9 @@ def _substations(assessment: Assessment, named: Sequence[Named]) -> tuple[Substa
 def _notes(assessment: Assessment, suspects: set[int]) -> tuple[str, ...]:
     search = assessment.search
     notes = [
-        f"Bus {search.catalog.network.bus_label(bus)} has {count:,.0f} partitions; they were searched by bound, "
-        f"and the {tried} most promising were weighed."
-        for bus, (tried, count) in search.partly_searched.items()
+        f"Bus {search.catalog.network.bus_label(bus)} has {partitions.total:,.0f} partitions; "
+        f"they were searched by bound, and the {len(partitions.offered)} most promising were weighed."
+        for bus, partitions in search.partly_searched.items()
         if not assessment.explained or search.catalog.network.buses.number[bus] in suspects
     ]
     if search.unsearched:

@@ -18,6 +18,7 @@ from gridsleuth.physics.power_flow import OperatingPoint
 from gridsleuth.physics.probes import Probes
 from gridsleuth.physics.sensitivity import Sensitivity
 
+LARGE = 3000  # buses; from here on, losing the slack is only tried when nothing else fits
 KEPT_SCREENS = 4
 KEPT_BYTES = 64e6  # of solved events
 
@@ -48,7 +49,8 @@ class View:
         self.sensitivity = Sensitivity(self.solver.circuit, self.solver.flow, probes)
         drift = settings.load_drift * (0.1 if response == "jump" else 1.0)
         self.errors = InjectionErrors(point, response, drift, doubt)
-        self.allowance = UNCERTAIN if not self.exact else DRIFTING if drift else EXACT
+        allowance = UNCERTAIN if not self.exact else DRIFTING if drift else EXACT
+        self.allowance = allowance._replace(unbounded=len(point.vm) < LARGE)
         self.tolerance = min(1e-5, 0.02 * min(settings.angle_sd, settings.magnitude_sd))
         self._screens: dict[tuple[bytes, bool, bool], Screen] = {}
         self._solved: dict[Moves, Solved | None] = {(): Solved(self.sensitivity.base, self.solver.flow.x)}

@@ -1,9 +1,6 @@
 """Solve many events exactly, against one set of factors."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +19,9 @@ from gridsleuth.physics.solver import converge
 from gridsleuth.physics.switching import Switching, move, new_switching, settle_islands
 from gridsleuth.sparse.blocks import PAIRS, factorise
 from gridsleuth.sparse.compiler import helper, kernel
+from gridsleuth.sparse.threads import in_lanes
 
-WORK_WORTH_A_THREAD = 4000  # events times buses
+WORK_WORTH_A_THREAD = 2000  # events times buses
 
 
 class Outcomes(NamedTuple):
@@ -59,10 +57,8 @@ class EventSolver:
             np.empty((count, len(probes))),
             np.empty((count, states * len(self.flow.x))),
         )
-        lanes = min(count, _cores(), 1 + count * len(self.flow.island) // WORK_WORTH_A_THREAD)
 
-        def run(lane: int) -> None:
-            chosen = np.arange(lane, count, lanes)
+        def run(chosen: Ints) -> None:
             where = (probes.terminal, probes.quantity)
             _solve_events(
                 self.circuit,
@@ -77,11 +73,7 @@ class EventSolver:
                 out,
             )
 
-        others = [_threads(os.getpid()).submit(run, lane) for lane in range(1, lanes)]
-        if lanes:
-            run(0)
-        for other in others:
-            other.result()
+        in_lanes(run, count, WORK_WORTH_A_THREAD / len(self.flow.island))
         return out
 
     def flow_after(self, event: Event) -> Flow:
@@ -131,17 +123,6 @@ class EventSolver:
         response = "textbook" if self.response == "textbook" else "field"
         point = solve_power_flow(network, response, wiring)
         return replace(point, sizes=self.point.sizes, limited=self.point.limited)
-
-
-def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(int(os.environ.get("GRIDSLEUTH_THREADS") or usable or 1), 8)
-
-
-@cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """One pool per process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(8, "gridsleuth")
 
 
 @helper

@@ -20,6 +20,7 @@ from gridsleuth.sparse.dense import eliminate
 
 BROYDEN_STEPS = 14
 NEWTON_STEPS = 25
+MOST_SETBACKS = 2
 LIMIT_ROUNDS = 30
 RELEASE_ROUNDS = 8  # after this many, a unit stays at a limit that it reaches, which ends any cycle
 LIMIT_TOLERANCE = 1e-4
@@ -153,6 +154,7 @@ def _iterate(
     x, end, newton = flow.x, 2 * len(flow.island), len(factors) == 0
     steps, lengths = np.empty((1 if newton else BROYDEN_STEPS, len(x))), np.empty(BROYDEN_STEPS)
     voltage = np.empty(len(flow.island), np.complex128)
+    setbacks, previous = 0, np.inf
     for iteration in range(NEWTON_STEPS if newton else BROYDEN_STEPS):
         if newton:
             factors = _factors_at(circuit, flow, record)
@@ -189,11 +191,15 @@ def _iterate(
             outcome = _switch_limits(circuit, flow, record, may_release, not newton)
             if outcome != SOLVED:
                 return outcome
+        for bus in range(len(flow.island) if newton or largest < tolerance else 0):
+            if flow.island[bus] != DEAD and x[2 * bus + 1] < COLLAPSED_VOLTAGE:
+                return FAILED
         if largest < tolerance:
-            for bus in range(len(flow.island)):
-                if flow.island[bus] != DEAD and x[2 * bus + 1] < COLLAPSED_VOLTAGE:
-                    return FAILED
             return SOLVED
+        # Near a solution, Newton's steps shrink every time.
+        setbacks, previous = setbacks + (newton and largest >= previous), largest
+        if setbacks > MOST_SETBACKS:
+            return FAILED
     return FAILED
 
 

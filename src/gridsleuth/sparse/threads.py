@@ -1,0 +1,34 @@
+"""Run a kernel on several cores. Each lane takes every so many items, so the results do not depend on their number."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+
+from gridsleuth.model.arrays import Ints
+
+MOST_LANES = 8
+
+
+def in_lanes(run: Callable[[Ints], None], items: int, least_per_lane: float) -> None:
+    """Call `run` with the positions of each lane's items. `least_per_lane` is what makes a thread worth waking."""
+    lanes = min(items, _cores(), max(int(items / least_per_lane), 1))
+    others = [_pool(os.getpid()).submit(run, np.arange(lane, items, lanes)) for lane in range(1, lanes)]
+    if lanes:
+        run(np.arange(0, items, lanes))
+    for other in others:
+        other.result()
+
+
+def _cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("GRIDSLEUTH_THREADS", "")
+    return min(max(int(asked), 1) if asked.isdigit() else usable, MOST_LANES)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One per process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(MOST_LANES, "gridsleuth")
