@@ -119,6 +119,7 @@ def test_what_counts_as_stale(idle):
     assert staleness(live) == ""
     assert "12 s ago" in staleness(replace(live, data_age_s=12.0))
     assert "No usable frame" in staleness(replace(live, data_age_s=None))
+    assert "No PMU" in staleness(replace(live, pmus=[{"state": "frozen"}]))
     assert "No stream" in staleness(replace(live, sources=[source | {"state": "waiting"}]))
     assert '\ngridsleuth_source_up{source="a\\"b\\\\"} 1.0\n' in metrics(live)
     for line in metrics(live).splitlines():

@@ -18,6 +18,7 @@ from gridsleuth.cli.options import (
 from gridsleuth.cli.output import print_json, print_text, progress
 from gridsleuth.cli.parallel_options import pop_executor, takes_parallel, warnings_once
 from gridsleuth.cli.reading import Command, _with_options
+from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.cli.study import Samples, check_table_path
 
 # Each goes to `place` as the keyword of the same name, if it is given.
@@ -56,6 +57,7 @@ def place(
         Path | None, typer.Option(metavar="FILE", help="Write the sites and gains as CSV or Parquet.")
     ] = None,
     seed: Seed = 0,
+    report_file: ReportFile = None,
     as_json: AsJson = False,
     **flags: Any,
 ) -> None:
@@ -86,3 +88,4 @@ def place(
         print_json(placement.to_dict())
     else:
         print_text(repr(placement))
+    write_report(report_file, placement, model)

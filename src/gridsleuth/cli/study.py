@@ -18,6 +18,7 @@ from gridsleuth.cli.options import (
 )
 from gridsleuth.cli.output import print_json, print_table, print_text, progress
 from gridsleuth.cli.parallel_options import pop_executor, takes_parallel, warnings_once
+from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -80,6 +81,7 @@ def study(
         ),
     ] = None,
     seed: Seed = 0,
+    report_file: ReportFile = None,
     as_json: AsJson = False,
     **flags: Any,
 ) -> None:
@@ -107,6 +109,7 @@ def study(
             **pop_method_options(flags),
         )
         written = result.save(out) if out else []
+    write_report(report_file, result, model)
     if as_json:
         print_json(result.to_dict())
         return

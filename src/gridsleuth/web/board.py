@@ -35,6 +35,8 @@ def staleness(status: Status) -> str:
         return "No usable frame has arrived yet."
     if status.data_age_s > STALE_AFTER_S:
         return f"The last frame that was scanned arrived {status.data_age_s:,.0f} s ago."
+    if status.pmus and not any(pmu["state"] == "ok" for pmu in status.pmus):
+        return "No PMU is healthy."
     return ""
 
 

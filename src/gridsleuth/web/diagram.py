@@ -30,6 +30,7 @@ from gridsleuth.web.theme import (
 )
 
 _NUMBERED_UP_TO = 90  # buses; beyond that only the PMUs' numbers are printed
+_CROWDED_FROM = 600
 _MOST_CALLOUTS = 4
 _HALF = 290 + 190j  # of the drawing, in pixels
 _SIDES = {
@@ -52,6 +53,8 @@ class Style:
 SUSPECT = Style(VERMILION, 6, "solid", "circle-open", 26)
 RIVAL = Style(ORANGE, 4, "dash", "diamond-open", 22)
 EARLIER = Style(INK, 2.5, "dot", "x-thin-open", 14)
+BLIND = Style(VERMILION, 3.5, "solid", "circle-open", 15)
+CONFUSED = Style(ORANGE, 3, "dot", "diamond-open", 17)
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def _branches(sketch: Sketch) -> list[Trace]:
     kv = np.minimum(network.buses.base_kv[branches.from_bus], network.buses.base_kv[branches.to_bus])
     highest = kv[drawn].max(initial=0)
     is_main = (kv >= 0.9 * highest) & bool((kv[drawn] < 0.9 * highest).any())
-    thin = 1.3 if len(places) < 600 else 0.5
+    thin = 1.3 if len(places) < _CROWDED_FROM else 0.5
     return [
         _lines(
             [(places[branches.from_bus[k]], places[branches.to_bus[k]]) for k in rows],
@@ -136,7 +139,7 @@ def _layer(sketch: Sketch, layer: Layer) -> tuple[list[Trace], list[tuple[comple
     if lines:
         traces.append(_lines(lines, layer.title, color=style.colour, width=style.width, dash=style.dash))
     if spots:
-        ring = marker(style.symbol, style.size, style.colour, style.colour, min(style.width, 3.5))
+        ring = marker(style.symbol, style.size, style.colour, style.colour, 0.6 * style.width)
         traces.append(_at(spots, "markers", "" if lines else layer.title, marker=ring, hoverinfo="skip"))
     if hints:
         places, texts = zip(*hints, strict=True)
@@ -200,6 +203,8 @@ def _buses(sketch: Sketch, chosen: Iterable[int], name: str, look: dict[str, Any
 
 def _callouts(sketch: Sketch, texts: Sequence[tuple[complex, str, str]]) -> list[dict[str, Any]]:
     """Each label goes where it hides the least."""
+    if not texts:
+        return []
     taken, notes = _pixels(sketch, _ink(sketch)), []
     for place, text, colour in texts[:_MOST_CALLOUTS]:
         text = text if len(text) <= 44 else f"{text[:41]}..."
@@ -209,9 +214,9 @@ def _callouts(sketch: Sketch, texts: Sequence[tuple[complex, str, str]]) -> list
         apart = centres[:, None] - taken
         hidden = ((np.abs(apart.real) < half + 12) & (np.abs(apart.imag) < 24)).sum(axis=1)
         outside = (np.abs(centres.real) + half > _HALF.real + 25) | (np.abs(centres.imag) > _HALF.imag + 10)
-        best = int(np.argmin(hidden + np.abs(shifts) / 25 + 1e4 * outside))
+        best = int(np.argmin(hidden + np.abs(shifts) / 12 + 1e4 * outside))
         taken = np.append(taken, np.repeat(centres[best] + np.linspace(-half, half, 5), 100))
-        arrow = {"showarrow": True, "arrowhead": 0, "arrowwidth": 1.2, "arrowcolor": colour}
+        arrow = {"showarrow": True, "arrowhead": 0, "arrowwidth": 0.8, "arrowcolor": colour}
         box = {"bgcolor": "white", "bordercolor": colour, "borderwidth": 1.5, "borderpad": 3}
         offset = {"ax": round(shifts[best].real), "ay": -round(shifts[best].imag)}
         notes.append(label(place.real, place.imag, f"<b>{literal(text)}</b>", **arrow, **box, **offset))
@@ -237,9 +242,10 @@ def diagram(
     sites &= set(number.values())
     plain = [bus for bus in number if number[bus] not in sites | bad]
     small = {"size": 10, "color": MUTED} if count <= _NUMBERED_UP_TO else None
-    dot = marker("circle", 7 if small else 5 if count < 600 else 2, MUTED, width=int(count < 600))
+    dot = marker("circle", 7 if small else 5, MUTED) if count < _CROWDED_FROM else {"size": 2, "color": FAINT}
     bold = {"size": 12, "color": BLUE, "weight": 700} if len(sites) <= _NUMBERED_UP_TO / 2 else None
-    traces += _buses(sketch, plain, "", dot, small)
+    dots = _buses(sketch, plain, "", dot, small)
+    traces = dots + traces if count >= _CROWDED_FROM else traces + dots  # a crowd must not hide the marks
     good = [bus for bus in number if number[bus] in sites and number[bus] not in bad]
     traces += _buses(sketch, good, "PMU", marker("square", 13 if bold else 7, BLUE), bold)
     crossed = marker("square-x", 14, "white", BLUE, 2)

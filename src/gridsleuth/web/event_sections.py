@@ -113,7 +113,8 @@ def event_section(
 ) -> Section:
     """`earlier` names the events that the network has been through. `number` counts from 1 among several."""
     suffix, layers = f"-{number}" * (number > 0), suspects(diagnosis)
-    sketch = sketcher.around(event_buses(event for layer in layers for event in layer.events), pmus)
+    marked = event_buses(event for layer in layers for event in layer.events)
+    sketch = sketcher.around(marked or event_buses(str(c.event) for c in diagnosis.candidates[:2]), pmus)
     layers.append(Layer("Earlier event", EARLIER, earlier))
     picture = diagram(sketch, pmus, layers, [entry.pmu for entry in diagnosis.distrusted])
     remarks = [remark for remark in diagnosis.remarks() if not remark.startswith("Left out: ")]

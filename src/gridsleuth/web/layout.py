@@ -48,11 +48,10 @@ class Sketcher:
         return self._whole
 
     def around(self, centres: Iterable[int], pmus: Iterable[int] = ()) -> Sketch:
-        """The surroundings of these bus numbers, and the way from there to the nearest PMUs."""
-        if len(self.network.buses) <= WHOLE_UP_TO:
+        """The surroundings of these bus numbers, and the way to the nearest PMUs. With none, the whole grid."""
+        seeds, sites = self._indices(centres), self._indices(pmus)
+        if len(self.network.buses) <= WHOLE_UP_TO or not seeds:
             return self.whole()
-        sites = self._indices(pmus)
-        seeds = self._indices(centres) or sites[:1] or [0]
         hops = _hops(self._graph, seeds).min(axis=0)
         nearest = np.argsort(hops, kind="stable")[: max(NEIGHBOURS, len(seeds))]
         kept = set(nearest[np.isfinite(hops[nearest])].tolist())

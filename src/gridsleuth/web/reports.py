@@ -15,6 +15,8 @@ from gridsleuth.web.page import Report
 
 if TYPE_CHECKING:
     from gridsleuth.planning.certificates import Certificate
+    from gridsleuth.planning.placement import Placement
+    from gridsleuth.planning.study_results import Study
 
 
 def facts(network: Network, pmus: Sequence[int], sources: Iterable[str | PathLike[str]] = ()) -> list[str]:
@@ -25,7 +27,7 @@ def facts(network: Network, pmus: Sequence[int], sources: Iterable[str | PathLik
 
 
 def report(
-    result: "Diagnosis | Sequence[Diagnosis] | Certificate",
+    result: "Diagnosis | Sequence[Diagnosis] | Study | Placement | Certificate",
     network: Network,
     *,
     channels: Iterable[str] = (),
@@ -34,7 +36,7 @@ def report(
     """A page to `write`, to show in a notebook, or to take `figures` from.
 
     Args:
-        result: What `scan`, `identify`, `track` or `certify` returned.
+        result: What `scan`, `identify`, `track`, `study`, `place` or `certify` returned.
         channels: Mark these channels' PMUs. Needed only where the result holds no evidence.
         sources: The files of readings, to be named on the page.
     """
@@ -48,12 +50,19 @@ def report(
         )
 
     from gridsleuth.planning.certificates import Certificate
+    from gridsleuth.planning.placement import Placement
+    from gridsleuth.planning.study_results import Study
     from gridsleuth.web.certificate_sections import certificate_section
+    from gridsleuth.web.planning_sections import placement_sections, study_section
 
+    if isinstance(result, Study):
+        return Report("Study", facts(network, result.pmus, sources), [study_section(result, sketcher)])
+    if isinstance(result, Placement):
+        return Report("Placement", facts(network, result.pmus, sources), placement_sections(result, sketcher))
     if isinstance(result, Certificate):
         section = certificate_section(result, sketcher)
         return Report("Certificate", facts(network, pmu_buses(result.channels), sources), [section])
     raise InputError(
         f"there is no report on a {type(result).__name__}",
-        "Give the result of scan, identify, track or certify, and then the network.",
+        "Give the result of scan, identify, track, study, place or certify, and then the network.",
     )
