@@ -99,6 +99,7 @@ def test_doubt_is_never_shown_as_certainty(demo):
     assert (section.name, section.badges, len(section.warnings)) == ("", [], 1)
     alike = tuple(replace(c, probability=0.5, group=1) for c in finding.candidates[:2])
     assert "cannot tell them apart" in repr(gridsleuth.report(replace(finding, candidates=alike), network))
+    assert "best score" in repr(gridsleuth.report(replace(finding, calibrated=False), network))
     unsure = (replace(finding.candidates[0], probability=0.4),)
     assert "Uncertain" in repr(gridsleuth.report(replace(finding, candidates=unsure), network))
     report = gridsleuth.report(replace(finding, distrusted=(Distrusted(9, ("va_9",), "frozen"),)), network)

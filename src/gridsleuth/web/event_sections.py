@@ -54,7 +54,9 @@ def sentence(diagnosis: Diagnosis) -> str:
     if not diagnosis.explained or len(diagnosis.indistinguishable) > 1:
         return Diagnosis.headline(diagnosis)
     what = best.event.description + ("" if best.mw is None else f" ({best.mw:,.1f} MW)")
-    if diagnosis.calibrated and best.probability < 0.9:
+    if not diagnosis.calibrated:
+        return f"The best score is for {what}."
+    if best.probability < 0.9:
         return f"{'Probably' if best.probability > 0.5 else 'Uncertain; the likeliest is'} {what}."
     return f"{what[0].upper()}{what[1:]}."
 
