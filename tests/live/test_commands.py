@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -35,7 +36,7 @@ def test_replay_monitor_and_events(scene, run, tmp_path):
             assert (code, server.wait(30)) == (0, 0)
         finally:
             server.kill()
-    printed = lines(out)
+    printed, error = lines(out), re.sub(r"Compiling for this machine.*\n", "", error)
     assert [(len(record["candidates"]), record["final"]) for record in printed] == [(2, False), (2, True)] * 2
     assert lines(run("events", tmp_path / "found.db", "--json")[1]) == printed[1::2]
     assert [record["event"] for record in lines(error)].count("finding") == 4
