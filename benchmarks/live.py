@@ -148,7 +148,8 @@ def kill(folder, options):
     )
     announced = []
     with gridsleuth.Replay(network, recording, 0, speed=30, loop=True) as server:
-        threading.Thread(target=server.run, daemon=True).start()
+        serving = threading.Thread(target=server.run, daemon=True)
+        serving.start()
         command = [sys.executable, "-m", "gridsleuth", "monitor", "case39", "--source", server.url]
         for _ in range(options.times):
             with subprocess.Popen(
@@ -171,6 +172,7 @@ def kill(folder, options):
                 assert all(held[one["id"], one["revision"]] == one["candidates"] for one in announced)
                 assert all(store.readings(one["id"]) for one in announced)
         server.stop()
+        serving.join()
     finals = [one["time"] for one in announced if one["final"] and not one["revised_from"]]
     print(
         f"{options.times} kills: all {len(announced)} announcements stored; {len(finals) - len(set(finals))} repeats"

@@ -1,6 +1,8 @@
 """A `Scanner` that outlives changes of channels, of the model and of the clock, and restarts."""
 
+import ctypes
 import math
+import sys
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -57,6 +59,12 @@ class _Model:
             elif kind != "none":
                 events.append(name)
         return events
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what an identification has freed, which on a large grid is half of the process."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def columns_of(names: Sequence[str]) -> list[Column]:
@@ -209,6 +217,7 @@ class Tracker:
             return
         if findings or self._now_s >= self._next_checkpoint_s:
             self._commit(findings)
+            _return_freed_memory()
         self._drop_old_models()
         self._recent.forget(self._judged_s - BEFORE_S - 1)
 
