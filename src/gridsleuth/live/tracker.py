@@ -1,6 +1,7 @@
 """A `Scanner` that outlives changes of channels, of the model and of the clock, and restarts."""
 
 import ctypes
+import gc
 import math
 import sys
 from bisect import bisect_right
@@ -62,7 +63,8 @@ class _Model:
 
 
 def _return_freed_memory() -> None:
-    """glibc keeps what an identification has freed, which on a large grid is half of the process."""
+    """An identification leaves large arrays in reference cycles, and glibc keeps what is freed."""
+    gc.collect()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
@@ -217,6 +219,7 @@ class Tracker:
             return
         if findings or self._now_s >= self._next_checkpoint_s:
             self._commit(findings)
+        if any(finding.final for finding in findings):
             _return_freed_memory()
         self._drop_old_models()
         self._recent.forget(self._judged_s - BEFORE_S - 1)
