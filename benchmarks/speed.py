@@ -142,11 +142,11 @@ def compare(name, events):
     )
 
 
-def scale(name, events, response, pmus=None):
+def scale(name, events, response, pmus=None, kinds=None):
     reading, network = timed(gridsleuth.read_network, name)
     rng, pmus = np.random.default_rng(1), pmus or min(round(PMU_SHARE * len(network.buses)), 2500)
     channels = random_channels(network, pmus, rng)
-    settings = gridsleuth.Settings(**NOISE, **(TEXTBOOK if response == "textbook" else {}))
+    settings = gridsleuth.Settings(kinds=kinds, **NOISE, **(TEXTBOOK if response == "textbook" else {}))
     cases = random_cases(network, channels, settings, ["line"], events, rng)
     small = gridsleuth.read_network("case14")
     gridsleuth.Identifier(small, ["vm_4", "va_4"], settings).identify(None, {"vm_4": 1.0, "va_4": 0.0})
@@ -203,6 +203,7 @@ def main():
     parser.add_argument("--networks")
     parser.add_argument("--response", default="textbook", choices=["textbook", "field"])
     parser.add_argument("--pmus", type=int)
+    parser.add_argument("--kinds")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.part in ("recording", "startup"):
@@ -216,7 +217,7 @@ def main():
     elif options.part == "compare":
         compare(names[0], options.events)
     else:
-        scale(names[0], options.events, options.response, options.pmus)
+        scale(names[0], options.events, options.response, options.pmus, options.kinds)
     return None
 
 

@@ -20,7 +20,9 @@ from gridsleuth.model.events import Event
 from gridsleuth.model.moves import Moves
 
 SCREENED, SOLVED, SCORED = range(3)
-MATERIAL = 2e-4  # a doubt about one event's probability that is worth an exact solution
+MATERIAL = (
+    2e-4  # a doubt about one event's probability that is worth an exact solution; more where those are dear
+)
 SHOWN = 0.02  # an event this likely is solved however small its error
 WIDER = 4.0  # times the allowances, when the best event does not fit
 # The most exact work for one answer, in events times buses.
@@ -181,7 +183,8 @@ class Search:
         total = np.zeros(misfits.shape[1])
         for view, (one, score) in enumerate(zip(self.comparisons, self.scores_of(self.leader), strict=True)):
             reference = self.estimate[view, self.leader]
-            reference += 3 * max(reference - score.misfit, 0.0) * lenient
+            forgiven = max(reference - score.misfit - 0.01 * one.count, 0.0)
+            reference += lenient * forgiven * (1 if one.view.exact else 3)
             total += self._weights[view] * (
                 score.log_likelihood + one.cost(reference) - one.cost(misfits[view])
             )
@@ -194,10 +197,11 @@ class Search:
         return np.asarray(joint + self.log_prior)
 
     def refine(self) -> None:
-        batch, exact = 1, self.comparisons[0].view.exact
+        batch, opening, exact = 1, 1, self.comparisons[0].view.exact
         buses = self.comparisons[0].view.sensitivity.buses
+        material = MATERIAL * max(buses / 2500, 1.0)
         solves, scores = (
-            self._effort + max(SOLVE_BUDGET / buses * (1.0 if exact else 0.1), 40),
+            self._effort + max(SOLVE_BUDGET / buses * (1.0 if exact else 0.1), 24),
             self.scores + max(SCORE_BUDGET / buses, 12),
         )
         while True:
@@ -206,12 +210,12 @@ class Search:
             total = log_sum(joint) if best_known > -np.inf else -np.inf
             hope = self._from_leader(self.lower, lenient=True) + self.log_prior
             hope[self.stage == SCORED] = -np.inf
-            floor = -np.inf if self.exhaustive else min(total, best_known + 8) + np.log(MATERIAL)
+            floor = -np.inf if self.exhaustive else min(total, best_known + 8) + np.log(material)
             entries = np.flatnonzero(hope > floor)
             if not self.exhaustive and total > -np.inf:
                 chance = np.exp(joint[entries] - total)
                 doubt = np.exp(np.minimum(hope[entries] - total, 50)) - chance
-                entries = entries[(doubt > MATERIAL) | (chance > SHOWN) | (joint[entries] > best_known)]
+                entries = entries[(doubt > material) | (chance > SHOWN) | (joint[entries] > best_known)]
             rank = np.where(joint[entries] > -np.inf, 0.5 * (joint + hope)[entries], hope[entries] - 10)
             self.cut_short = len(entries) > 0 and (
                 self._effort > solves or (self.scores > scores and not exact)
@@ -220,26 +224,30 @@ class Search:
                 entries = entries[:0]
             # The first exact answers come before any bus is opened, so that there is a bar to clear.
             if (self.scores > 1 or not len(entries)) and self._open_sites(
-                floor, batch, rank.max(initial=-np.inf)
+                floor, opening, hope[entries].max(initial=-np.inf)
             ):
-                batch *= 2
+                opening *= 2
                 continue
             if not len(entries):
                 if self.partly_searched and not self.cut_short and self._climb(joint):
                     continue
                 self.joint = joint
                 break
-            chosen = entries[np.argsort(-rank, kind="stable")[:batch]]
+            # A linear fingerprint can be far off, so the best bounds take turns with the best estimates.
+            turns = np.column_stack(
+                [np.argsort(-key, kind="stable")[:batch] for key in (rank, hope[entries])]
+            )
+            chosen = entries[list(dict.fromkeys(turns.ravel().tolist()))[:batch]]
             if exact or self.scores <= 1 or self.exhaustive:
                 self.evaluate(chosen)
             else:
                 waiting = chosen[self.stage[chosen] == SOLVED]
                 self.solve(chosen)
                 self.evaluate(waiting[: int(max(scores - self.scores, 0)) + 1])
-            batch = min(4 * batch, 1024 if self.exhaustive else 32)
+            batch = min(4 * batch, 1024 if self.exhaustive else min(max(60_000 // buses, 2), 32))
         self.cut_short &= not self.exhaustive
 
-    def _open_sites(self, floor: float, batch: int, rival: float) -> bool:
+    def _open_sites(self, floor: float, opening: int, rival: float) -> bool:
         """Bring in the splits of the most hopeful buses that could matter."""
         if not self._closed.any():
             return False
@@ -248,11 +256,9 @@ class Search:
         unlisted = catalog.unlisted_sites - catalog.singles
         hope[unlisted] = self._unlisted_hope(hope[unlisted])
         wanted = np.flatnonzero(self._closed & (hope > floor) & (hope >= rival))
-        wanted = wanted[np.argsort(-hope[wanted], kind="stable")[: 32 * batch]]
+        wanted = wanted[np.argsort(-hope[wanted], kind="stable")[: 32 * opening]]
         deep = np.isin(wanted, unlisted)
-        room = (
-            0 if len(self.partly_searched) >= MOST_SEARCHED_BUSES and not self.exhaustive else 1 + batch // 8
-        )
+        room = 0 if len(self.partly_searched) >= MOST_SEARCHED_BUSES and not self.exhaustive else 1
         if not room:
             self._closed[wanted[deep]] = False
             self.unsearched += catalog.split_bus[wanted[deep]].tolist()
