@@ -138,10 +138,33 @@ def full(quick: bool, random: np.random.Generator) -> None:
     _compare("Test case 2", cases, list(METHODS), 15 if quick else 1, random)
 
 
+def every_bus(quick: bool, random: np.random.Generator) -> None:
+    """The default method on all buses of that size, so that the figure does not hang on the draw of 16."""
+    simulation = systems()["original"]
+    network = simulation.network
+    plain = [
+        event
+        for event in events_of(network, "split")
+        if _is_plain(network, network.bus_index(event.buses[0]))
+    ]
+    events = simulation.usable(plain)[:: 15 if quick else 1]
+    pairs = simulation.pairs(events, [f"va_{bus}" for bus in network.buses.number])
+    trial = try_method("default", network, textbook("split", top=4), events, pairs)
+    tied = np.mean(
+        [
+            event in [c.event for c in d.indistinguishable]
+            for event, d in zip(events, trial.diagnoses, strict=True)
+        ]
+    )
+    headers = ["entries of z, %", "at the worst bus", "right bus", "whole event", "mean s", "named or tied"]
+    title = f"{len(events)} splits of {len({event.buses for event in events})} buses"
+    show(title, headers, [[*_cells(network, trial), f"{100 * tied:.1f}"]])
+
+
 def partial(quick: bool, random: np.random.Generator) -> None:
     cases = [("halved", 0.7, 0, "98.1"), ("halved", 0.85, 0, "98.9"), ("halved", 0.7, 0.5, "98.7")]
     _compare("Test case 3", cases, ["split-milp", "default"], 15 if quick else 2, random)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"bus13": bus_13, "full": full, "partial": partial})
+    run_parts(__doc__, {"bus13": bus_13, "full": full, "every-bus": every_bus, "partial": partial})

@@ -106,12 +106,12 @@ class Trial:
     diagnoses: list[Diagnosis]
     seconds: list[float]
 
-    def within(self, top: int, same: Callable[[Event, Event], bool] = Event.__eq__) -> float:
+    def within(self, top: int, same: Callable[[Event, Event], bool] = operator.eq) -> float:
         """The share of events among the first `top` candidates, as listed. Ties get no allowance."""
         answers = zip(self.events, self.diagnoses, strict=True)
         return float(np.mean([any(same(event, c.event) for c in d.candidates[:top]) for event, d in answers]))
 
-    def percents(self, same: Callable[[Event, Event], bool] = Event.__eq__) -> str:
+    def percents(self, same: Callable[[Event, Event], bool] = operator.eq) -> str:
         return f"{100 * self.within(1, same):.1f} ({100 * self.within(3, same):.1f})"
 
 

@@ -56,7 +56,8 @@ def scan(
         return
     refuse_flags("this needs --each", **pop_parallel_flags(flags))
     updates = {offset: gridsleuth.read_network(path) for offset, path in map(_update, update or [])}
-    recording = gridsleuth.read_recording(*recordings, **flags)
+    with progress("Reading") as report:
+        recording = gridsleuth.read_recording(*recordings, progress=report, **flags)
     with progress("Scanning frames") as report:
         findings = gridsleuth.scan(model, recording, settings, beam=beam, updates=updates, progress=report)
     print_findings(findings, as_json, evidence, state)

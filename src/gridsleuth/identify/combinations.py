@@ -73,14 +73,14 @@ class Combinations:
         if not sets:
             return False
 
+        catalog, moves = self.catalog, [self._moves(rows) for rows in sets]
+
         def event(position: int) -> Event:
-            return simultaneous(map(self.catalog.event, sets[position]))
+            return simultaneous(map(catalog.event, sets[position]))
 
         count, search = len(sets), self.search
         unknown = [Bounds(np.full(count, np.inf), np.zeros(count))] * len(search.comparisons)
-        block = Block(
-            np.arange(count), lambda k: self._moves(sets[k]), event, lambda: unknown, np.full(count, -1)
-        )
+        block = Block(np.arange(count), moves.__getitem__, event, lambda _: unknown, np.full(count, -1))
         priors = [
             self.catalog.log_prior[list(rows)].sum()
             + (len(rows) - 1) * log(self.odds)

@@ -37,7 +37,7 @@ class Block(NamedTuple):
     rows: Ints
     moves: Callable[[int], Moves]
     event: Callable[[int], Event]
-    bounds: Callable[[], list[Bounds]]
+    bounds: Callable[[float], list[Bounds]]  # given the widening; it must not hold the search, which holds it
     split_bus: Ints  # -1 for other kinds
 
 
@@ -87,10 +87,12 @@ class Search:
     def _add_sites(self, catalog: Catalog, screens: Sequence[Screen], sites: Ints) -> None:
         site, rows = expand_ranges(catalog.site_start[sites], catalog.site_start[sites + 1])
 
-        def bounds() -> list[Bounds]:
-            pairs = zip(screens, self.comparisons, strict=True)
+        comparisons = self.comparisons
+
+        def bounds(widening: float) -> list[Bounds]:
+            pairs = zip(screens, comparisons, strict=True)
             return [
-                screen.bounds(one.sighting, sites, one.view.allowance.times(self.widening))
+                screen.bounds(one.sighting, sites, one.view.allowance.times(widening))
                 for screen, one in pairs
             ]
 
@@ -98,7 +100,7 @@ class Search:
         self.add(Block(rows, catalog.moves.moves, catalog.event, bounds, split_bus), catalog.log_prior[rows])
 
     def add(self, block: Block, log_prior: Floats) -> Ints:
-        first, bounds = len(self.log_prior), block.bounds()
+        first, bounds = len(self.log_prior), block.bounds(self.widening)
         self.blocks.append(block)
         self.block_start.append(first + len(log_prior))
         self.log_prior = np.concatenate([self.log_prior, log_prior])
@@ -303,7 +305,9 @@ class Search:
         self.widening *= WIDER
         for block, first in zip(self.blocks, self.block_start, strict=False):
             unsolved = np.flatnonzero(self.stage[first : first + len(block.rows)] == SCREENED)
-            self.lower[:, first + unsolved] = [bounds.lower[unsolved] for bounds in block.bounds()]
+            self.lower[:, first + unsolved] = [
+                bounds.lower[unsolved] for bounds in block.bounds(self.widening)
+            ]
         self._bound_sites()
         self.refine()
 

@@ -47,7 +47,7 @@ class StepDetector:
 
     @property
     def sample_s(self) -> float:
-        return self.frame_s * max(round(1 / USUAL_RATE / self.frame_s), 1)
+        return self.frame_s * max(int(1.05 / USUAL_RATE / self.frame_s), 1)
 
     @property
     def lag_s(self) -> float:

@@ -21,7 +21,7 @@ LAG, RING = (
 )  # windows this many samples old are recent, and hold none of a step that is here now
 CALM, RINGING = 4.0, 5.0  # recent steps this far above the usual divide the score, by at most so much
 LOUDEST = 3  # channels whose squared scores are averaged
-PEAK_REACH = 3  # samples on each side that a trigger must exceed
+PEAK_REACH = 2  # samples on each side that a trigger must exceed
 
 
 class Trigger(NamedTuple):
