@@ -150,12 +150,8 @@ def every_bus(quick: bool, random: np.random.Generator) -> None:
     events = simulation.usable(plain)[:: 15 if quick else 1]
     pairs = simulation.pairs(events, [f"va_{bus}" for bus in network.buses.number])
     trial = try_method("default", network, textbook("split", top=4), events, pairs)
-    tied = np.mean(
-        [
-            event in [c.event for c in d.indistinguishable]
-            for event, d in zip(events, trial.diagnoses, strict=True)
-        ]
-    )
+    answers = zip(events, trial.diagnoses, strict=True)
+    tied = np.mean([event in [c.event for c in answer.indistinguishable] for event, answer in answers])
     headers = ["entries of z, %", "at the worst bus", "right bus", "whole event", "mean s", "named or tied"]
     title = f"{len(events)} splits of {len({event.buses for event in events})} buses"
     show(title, headers, [[*_cells(network, trial), f"{100 * tied:.1f}"]])

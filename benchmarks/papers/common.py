@@ -1,6 +1,7 @@
 """What the papers' scripts share: their command line, simulated events, and scoring."""
 
 import argparse
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass

@@ -1,15 +1,18 @@
-"""Run a kernel on several cores. Each lane takes every so many items, so the results do not depend on their number."""
+"""Work on several cores, in ways whose results do not depend on how many there are."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
 from gridsleuth.model.arrays import Ints
 
 MOST_LANES = 8
+
+Item = TypeVar("Item")
 
 
 def in_lanes(run: Callable[[Ints], None], items: int, least_per_lane: float) -> None:
@@ -20,6 +23,15 @@ def in_lanes(run: Callable[[Ints], None], items: int, least_per_lane: float) -> 
         run(np.arange(0, items, lanes))
     for other in others:
         other.result()
+
+
+def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, with the next one being made on another core while this one is used."""
+    with ThreadPoolExecutor(1, "gridsleuth-reader") as reader:
+        coming = reader.submit(lambda: next(items, None))
+        while (item := coming.result()) is not None:
+            coming = reader.submit(lambda: next(items, None))
+            yield item
 
 
 def _cores() -> int:

@@ -19,6 +19,7 @@ from gridsleuth.model.results import Diagnoses, Diagnosis, Excerpt, Finding
 from gridsleuth.model.settings import Settings
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import Probes
+from gridsleuth.sparse.threads import read_ahead
 from gridsleuth.tracking.beam import Beam, Node, Verdict
 from gridsleuth.tracking.signals import History
 from gridsleuth.tracking.state import estimate_state
@@ -333,7 +334,7 @@ def scan(
                 on_finding(finding)
 
     frames = readings = 0
-    for block in recording.blocks():
+    for block in read_ahead(recording.blocks()):
         keep(scanner.feed(block))
         frames += len(block.offsets)
         readings = readings or int(np.isfinite(block.values[:, scanner.probes.informative]).sum())
