@@ -84,6 +84,20 @@ def test_a_draw_of_events_keeps_each_kinds_share():
     assert drawn.weights @ [event.kind == "line" for event in drawn.events] == pytest.approx(0.75, abs=0.03)
 
 
+def test_reconciling_once_per_task_changes_little(monkeypatch):
+    def sensitivities():
+        settings = gridsleuth.Settings(kinds="line")
+        return (
+            gridsleuth.study(case("case14"), [2, 9], settings, samples=2, pmu_loss="off")
+            .to_frame()
+            .sensitivity
+        )
+
+    each_time = sensitivities()
+    monkeypatch.setattr("gridsleuth.planning.study.LARGE_BUSES", 0)
+    assert (sensitivities() - each_time).abs().mean() < 0.05 < each_time.mean()
+
+
 def test_workers_change_nothing(tmp_path):
     arguments = case("case9"), [4, 8], gridsleuth.Settings(kinds="line,gen,none")
     with gridsleuth.Executor(2, resume=tmp_path) as executor:

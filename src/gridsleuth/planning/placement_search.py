@@ -15,6 +15,7 @@ STEP_EFFORT = 2_000_000
 RESTART_EFFORT = 100_000_000
 LEAST_BREADTH, MOST_STARTS, MOST_ROUNDS = 12, 6, 5
 SURVEY_GROWTH = 6  # every site is tried again once the PMUs have grown this many times
+REDRAW_GROWTH = 1.3  # and the confusable pairs are found again
 WORTH_A_SWAP = 1e-5
 
 Chosen = dict[int, Ints]  # channels by site
@@ -59,16 +60,21 @@ class SiteSearch:
 
     def in_order(self, chosen: Chosen) -> tuple[float, list[tuple[int, float]]]:
         """The merit with no PMU, and after each: the existing ones, then each time the one that adds most."""
-        selection, left, order = self._selection({}), dict(chosen), list[tuple[int, float]]()
-        gains, start = dict.fromkeys(left, np.inf), selection.full_merit
+        selection, left, order = self._selection({}), dict(chosen), list[int]()
+        gains, merits, rises = dict.fromkeys(left, np.inf), [selection.full_merit], list[float]()
         while left:
             sites = self.installed[len(order) :][:1] or sorted(left, key=lambda bus: -gains[bus])
             sites = sites[: self._breadth(selection)] if len(order) > len(self.installed) else sites
             gains |= {bus: selection.merit_with(left[bus]) - selection.merit for bus in sites}
-            best = max(sites, key=gains.__getitem__)
-            selection = Selection(self.surrogate, np.concatenate([selection.channels, left.pop(best)]))
-            order.append((best, selection.full_merit))
-        return start, order
+            order.append(best := max(sites, key=gains.__getitem__))
+            selection, rises = selection.adding(left.pop(best)), [*rises, gains[best]]
+            if len(order) > REDRAW_GROWTH * (len(merits) - 1) or not left:
+                # What the followed pairs missed since all were last counted is shared among these steps.
+                selection = Selection(self.surrogate, selection.channels)
+                missed, sizes = selection.full_merit - merits[-1] - sum(rises), np.abs(rises) + 1e-12
+                merits += (merits[-1] + np.cumsum(rises + missed * sizes / sizes.sum())).tolist()
+                rises = []
+        return merits[0], list(zip(order, merits[1:], strict=True))
 
     def _selection(self, chosen: Chosen) -> Selection:
         return Selection(self.surrogate, np.concatenate([np.empty(0, np.int64), *chosen.values()]))
@@ -107,7 +113,7 @@ class SiteSearch:
         """Gains mostly fall as PMUs are added, so only the sites that last looked best are tried again."""
         surveyed = redrawn = len(chosen) - 1
         while len(chosen) < count and (sites := self._open(chosen)):
-            if len(chosen) > 1.2 * redrawn:
+            if len(chosen) > REDRAW_GROWTH * redrawn:
                 selection, redrawn = self._selection(chosen), len(chosen)
             breadth, offers = self._breadth(selection), Chosen()
             if len(chosen) >= SURVEY_GROWTH * surveyed:

@@ -34,7 +34,7 @@ MOST_SAMPLES, MOST_EVENTS = 100_000, 10_000
 TRIALS_PER_TASK = 50
 FALSE_ALARMS = 0.01  # of the matched filters together
 # Past either of the first two, simulating each PMU's loss is too slow or too coarse.
-SIMULATED_LOSS_PMUS, SIMULATED_LOSS_BUSES, SURROGATE_CHANNELS = 12, 500, 4000
+SIMULATED_LOSS_PMUS, LARGE_BUSES, SURROGATE_CHANNELS = 12, 500, 4000
 LOSSES = ("auto", "simulation", "surrogate", "off")
 
 
@@ -96,7 +96,7 @@ def study(
 
     sites = tuple(dict.fromkeys(probes.pmu.tolist()))
     if pmu_loss == "auto":
-        large = len(sites) > SIMULATED_LOSS_PMUS or len(network.buses) > SIMULATED_LOSS_BUSES
+        large = len(sites) > SIMULATED_LOSS_PMUS or len(network.buses) > LARGE_BUSES
         fits = method in ("default", "exhaustive") and len(probes) <= SURROGATE_CHANNELS
         pmu_loss = "surrogate" if large and fits else "simulation"
     if pmu_loss == "surrogate" and len(probes) > SURROGATE_CHANNELS:
@@ -104,7 +104,9 @@ def study(
         raise InputError(cause, "Use simulation or off.", place="--pmu-loss")
     quiet = any(not event.moves for event in events.events)
     threshold = None if quiet else NormalDist().inv_cdf(1 - FALSE_ALARMS / events.listed)
-    job = Trials(network, probes.names, settings, method, options, threshold, pmu_loss == "simulation")
+    lose = pmu_loss == "simulation"
+    reconcile_once = method == "default" and len(network.buses) > LARGE_BUSES and not lose
+    job = Trials(network, probes.names, settings, method, options, threshold, lose, reconcile_once)
     trials = []
     for outcome in executor.stream(job, _tasks(events, samples), seed, progress):
         if outcome.error and outcome.error.place.startswith("--"):

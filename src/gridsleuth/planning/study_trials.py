@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gridsleuth.identify.comparison import Observation
+from gridsleuth.identify.identifier import Identifier
 from gridsleuth.methods.registry import Method, build_method
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError, PowerFlowError
@@ -34,6 +36,7 @@ class Trials:
     options: Mapping[str, Any]
     threshold: float | None  # in σ, for detection by a matched filter; None: the method can answer `none`
     lose: bool  # whether to repeat each trial with one PMU missing
+    reconcile_once: bool  # in each task: all its `before` readings are of one state
 
     @cached_property
     def built(self) -> Method:
@@ -50,10 +53,16 @@ class Trials:
 
     def __call__(self, item: Sequence[tuple[int, Event, int]], rng: np.random.Generator) -> list[Any]:
         pmus, trials = np.unique(self.simulator.probes.pmu), []
+        situation = None
         for row, event, count in item:
             pairs, turn = self._pairs(event, count, rng), int(rng.integers(len(pmus)))
             for k, (pair, stands_out) in enumerate(zip(pairs, self._stand_out(event, pairs), strict=True)):
-                diagnosis = self._identify(pair)
+                if self.reconcile_once and isinstance(self.built, Identifier) and pair[0] is not None:
+                    situation = situation or self.built.situation.reconciled(pair[0])
+                    stuck = np.zeros(len(self.channels), bool)
+                    diagnosis = situation.diagnosis(situation.assess([Observation(*pair)], stuck), stuck)
+                else:
+                    diagnosis = self._identify(pair)
                 best, tied = diagnosis.candidates[0], _tied(diagnosis, diagnosis.candidates[0])
                 record: dict[str, Any] = {
                     "row": row,
