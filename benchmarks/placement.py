@@ -112,7 +112,7 @@ if __name__ == "__main__":
     parts = {"rivals": rivals, "large": large}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", nargs="?", choices=parts, help="default: both")
-    parser.add_argument("--samples", type=int, default=8, help="of each event, in the studies of the rivals")
+    parser.add_argument("--samples", type=int, default=5, help="of each event, in the studies of the rivals")
     parser.add_argument("--jobs", type=int, help="default: every core")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
