@@ -96,10 +96,13 @@ class Placement:
         elif self.method == "bank":
             lines += [f"The bank's mean sensitivity in simulation: {self.mean_sensitivity:.3f}."]
         lines += [repr(self.details)] if self.method == "lp" else []
-        lines += ["", f"  PMU      bus      cost  phasors  {self.quantity:>21}      gain"]
+        lines += ["", f"  PMU      bus      cost  phasors  {self.quantity:>21}       gain"]
+        digits = "3g" if self.method == "lp" else "4f"
         for k, step in enumerate(self.steps, 1):
             cost = "existing" if step.existing else f"{step.cost:g}"
-            reached = f"{step.reached:21.4f}  {step.gain:+8.4f}".replace("+nan", "").replace("nan", "")
+            reached = f"{step.reached:21.{digits}}  {step.gain:+9.{digits}}".replace("+nan", "").replace(
+                "nan", ""
+            )
             lines.append(f"{k:5}  {step.bus:7}  {cost:>8}  {len(step.channels) // 2:7}  {reached}".rstrip())
         return "\n".join(lines)
 
