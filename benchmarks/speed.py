@@ -113,15 +113,19 @@ def sweep_seconds(network, rows):
 def compare(name, events):
     network, rng = gridsleuth.read_network(name), np.random.default_rng(1)
     channels = random_channels(network, round(PMU_SHARE * len(network.buses)), rng)
-    results = {}
-    for label, kinds in (("lines", "line"), ("every kind", None)):
-        settings = gridsleuth.Settings(kinds=kinds, **TEXTBOOK, **NOISE)
-        cases = random_cases(network, channels, settings, [kinds] if kinds else KINDS, events, rng)
-        diagnose_all(network, channels, settings, cases[:3])  # loads the kernels
-        results[label] = diagnose_all(network, channels, settings, cases)
+    lines, every = (gridsleuth.Settings(kinds=kinds, **TEXTBOOK, **NOISE) for kinds in ("line", None))
+    outage_cases, mixed_cases = (
+        random_cases(network, channels, every, kinds, events, rng) for kinds in (["line"], KINDS)
+    )
+    diagnose_all(network, channels, every, mixed_cases[:3])  # loads the kernels
+    results = {
+        "lines": diagnose_all(network, channels, lines, outage_cases),
+        "lines, every kind considered": diagnose_all(network, channels, every, outage_cases),
+        "events of every kind": diagnose_all(network, channels, every, mixed_cases),
+    }
     memory, branches = peak_mb(), len(network.branches)
     sweep, solved = sweep_seconds(network, range(branches))
-    view = gridsleuth.Identifier(network, channels, settings).situation.view()
+    view = gridsleuth.Identifier(network, channels, lines).situation.view()
     outages = MoveTable.regular(rng.permutation(branches)[:events, None] + np.array([0, branches]), -1)
     probes = view.sensitivity.probes
     one = np.mean(
@@ -136,7 +140,10 @@ def compare(name, events):
             for key in ("median", "p95", "set_up")
         ]
         print(f"  {label}: {', '.join(parts)}, named {result['named']:.1%}")
-    print(f"  every kind over lines: {results['every kind']['median'] / results['lines']['median']:.1f}")
+    print(
+        "  medians over the first:",
+        [round(float(r["median"] / results["lines"]["median"]), 1) for r in results.values()],
+    )
     print(
         f"  one re-solve to 1e-8 on one core: {1e3 * one:.2f} ms ({sweep / solved / one:.1f}x); peak {memory:.0f} MB"
     )

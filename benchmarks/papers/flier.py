@@ -48,7 +48,8 @@ class Experiment:
         self.network, self.events = simulation(name).network, (events or contingencies(name, kinds)) * draws
         noisy = (lambda count: noise * draw(count)) if noise else np.zeros
         self.pairs = simulation(name).pairs(self.events, channels(self.network, pmus), noisy)
-        self.settings = textbook(f"{kinds},none", noise or CLEAN, layouts=RINGS, top=3)
+        # As in the paper, no change is one more hypothesis and not half of the prior.
+        self.settings = textbook(f"{kinds},none=0.01", noise or CLEAN, layouts=RINGS, top=3)
 
     def run(self, method: str, **options: object) -> Trial:
         return try_method(method, self.network, self.settings, self.events, self.pairs, **options)

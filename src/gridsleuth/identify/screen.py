@@ -17,6 +17,8 @@ from gridsleuth.physics.switching import new_switching
 from gridsleuth.sparse.compiler import helper, kernel
 from gridsleuth.sparse.threads import in_lanes
 
+ALIGNED, ALIGNED_IF_FAINT = 9.0, 2.0
+
 
 class Allowance(NamedTuple):
     """How far an exact fingerprint may lie from its linear form, and from its site's subspace."""
@@ -42,6 +44,7 @@ class Sighting(NamedTuple):
     square: float  # yᵀΣ⁻¹y
     gains: Floats  # by site
     noise: float  # the part of any misfit that no event could remove
+    aligned: float  # the most of that part which the error of a fingerprint may happen to take away
     darkness: float  # the misfit of an event that cuts nothing off, from the PMUs that went dark
 
 
@@ -87,6 +90,8 @@ class Screen:
         self.prints = Fingerprints(
             start, np.zeros(start[-1]), length, strain, spill, standing, np.zeros(events, bool), witness
         )
+        odds = np.log(10.0 * len(self.widths))
+        self._chance_gains = self.widths + np.sqrt(2 * odds * self.widths) + odds
         self._ready = np.zeros(len(self.spaces.buses), bool)
         self.prepare(np.arange(catalog.singles))
 
@@ -117,8 +122,12 @@ class Screen:
         correlations = np.concatenate([self.features.sensitivity.correlation(whitened), whitened])
         square = max(float(whitened @ change), 0.0)
         gained = np.minimum(gains(self.spaces, correlations), square)
+        # Every subspace holds some noise, and a wide one much, so the signal is the gain that chance cannot give.
+        clearest, count = int((gained - self._chance_gains).argmax()), self.features.count
+        signal = float(gained[clearest]) if gained[clearest] > self._chance_gains[clearest] else 0.0
+        noise = min(count + 3 * (2 * count) ** 0.5, square - signal)
         return Sighting(
-            change, correlations, square, gained, min(self.features.count, square - gained.max()), darkness
+            change, correlations, square, gained, noise, ALIGNED if signal else ALIGNED_IF_FAINT, darkness
         )
 
     def bus_gains(self, sighting: Sighting) -> Floats:
@@ -159,16 +168,16 @@ class Screen:
 
 
 @helper
-def _lowered(misfit: float, noise: float, error: float) -> float:
-    """The least misfit after a fingerprint moves by `error`. It cannot line up with more than 3σ of the noise."""
-    reach = np.sqrt(max(misfit - noise, 0.0) + 9.0)
+def _lowered(misfit: float, sighting: Sighting, error: float) -> float:
+    """The least misfit after a fingerprint moves by `error`."""
+    reach = np.sqrt(max(misfit - sighting.noise, 0.0) + sighting.aligned)
     return float(max(misfit - reach * reach + max(reach - error, 0.0) ** 2, 0.0))
 
 
 @helper
 def _site_bound(sighting: Sighting, site: int, off_subspace: float) -> float:
     gain = sighting.gains[site]
-    return _lowered(sighting.square - gain, sighting.noise, off_subspace * np.sqrt(gain))
+    return _lowered(sighting.square - gain, sighting, off_subspace * np.sqrt(gain))
 
 
 @kernel
@@ -206,9 +215,11 @@ def _bound_events(
                 allowance.of_strained_length * length + allowance.of_strained_spill * prints.spill[event]
             )
             error = allowance.of_length * length + prints.strain[event] * strained
-            lower = min(estimate, max(floor, _lowered(estimate, sighting.noise, error)))
+            lower = min(estimate, max(floor, _lowered(estimate, sighting, error)))
             # However nonlinear, a loud event does not turn into a faint one.
-            excess = allowance.least_share * length - np.sqrt(sighting.square - sighting.noise + 9.0)
+            excess = allowance.least_share * length - np.sqrt(
+                sighting.square - sighting.noise + sighting.aligned
+            )
             lower = min(estimate, max(lower, sighting.noise + excess * excess if excess > 0 else 0.0))
             if prints.standing[event] != LINEAR:
                 estimate, lower = (

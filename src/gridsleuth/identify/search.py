@@ -288,11 +288,18 @@ class Search:
         return grew
 
     def _unlisted_hope(self, hope: Floats) -> Floats:
-        """A wide subspace soaks up noise that none of its partitions can, and only a beam of them is tried."""
-        sites, catalog = self.catalog.unlisted_sites, self.catalog
+        """A wide subspace soaks up noise that none of its partitions can, and only a beam of them is tried.
+
+        So such a bus is searched only if it holds clearly more of the change than the leader accounts for.
+        """
+        sites, catalog, first = self.catalog.unlisted_sites, self.catalog, self.comparisons[0]
         bays = catalog.site_moves.start[sites + 1] - catalog.site_moves.start[sites] - 1
-        width = self.comparisons[0].screen.widths[sites]
-        return np.asarray(hope - 0.5 * width + np.minimum(np.log(BEAM) - (bays - 1) * np.log(2), 0.0))
+        width, better = first.screen.widths[sites], np.zeros(len(sites), bool)
+        for view, one in enumerate(self.comparisons):
+            gain = self.estimate[view, self.leader] - one.sighting.square + one.sighting.gains[sites]
+            better |= gain > width + 2 * np.sqrt(2 * width)
+        hope = hope - 0.5 * width + np.minimum(np.log(BEAM) - (bays - 1) * np.log(2), 0.0)
+        return np.where(better | (self.log_prior[self.leader] == -np.inf), hope, -np.inf)
 
     def withdraw(self, entries: list[int], leader: int) -> None:
         """Take entries out of the running, and go back to an earlier leader."""
