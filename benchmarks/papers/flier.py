@@ -44,12 +44,12 @@ def channels(network: Network, pmus: Iterable[int]) -> list[str]:
 class Experiment:
     """One set of readings, which each method is then given. `draws` repeats every event with new noise."""
 
-    def __init__(self, name, kinds, pmus, noise=0.0, draws=1, draw=None, events=None):
+    def __init__(self, name, kinds, pmus, noise=0.0, draws=1, draw=None, events=None, none=0.01):
         self.network, self.events = simulation(name).network, (events or contingencies(name, kinds)) * draws
         noisy = (lambda count: noise * draw(count)) if noise else np.zeros
         self.pairs = simulation(name).pairs(self.events, channels(self.network, pmus), noisy)
-        # As in the paper, no change is one more hypothesis and not half of the prior.
-        self.settings = textbook(f"{kinds},none=0.01", noise or CLEAN, layouts=RINGS, top=3)
+        # As in the paper, no change is by default one more hypothesis, and not half of the prior.
+        self.settings = textbook(f"{kinds},none={none}", noise or CLEAN, layouts=RINGS, top=3)
 
     def run(self, method: str, **options: object) -> Trial:
         return try_method(method, self.network, self.settings, self.events, self.pairs, **options)
@@ -80,7 +80,7 @@ def other_events(quick: bool, random: np.random.Generator) -> None:
         for noise in (0.0, NOISE):
             for label, pmus in list(PMUS["case57"].items())[quick:]:
                 study = Experiment(
-                    "case57", kinds, pmus, noise, draws if noise else 1, random.standard_normal
+                    "case57", kinds, pmus, noise, draws if noise else 1, random.standard_normal, none=1
                 )
                 slack = noise if kinds == "load" else 0.0  # as in the paper's figure 7
                 ours = study.run("flier", filter_slack=slack).percents(), study.run("default").percents()
