@@ -3,6 +3,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,6 +20,7 @@ from gridsleuth import (
     simulate_recording,
 )
 from gridsleuth.model.recording import Frames
+from gridsleuth.tracking.steps import StepDetector
 
 DATA = Path(__file__).parents[1] / "data"
 PMUS_39 = [2, 6, 9, 13, 16, 22, 26]
@@ -178,3 +180,14 @@ def test_naspi_line_trip_from_voltages_without_its_own_pmus(shared):
         (70, "line:2604-6404#1")
     ]
     assert names(scan(network, read_recording(folder / "naspi-case4-*.txt"))) == ["none"]
+
+
+def test_every_labelled_fault_is_one_disturbance(shared):
+    for details in sorted(shared.glob("recordings/*/details.csv")):
+        for row in pd.read_csv(details).dropna().itertuples():
+            recording = read_recording(details.with_name(row.recording))
+            steps = StepDetector(recording.columns).feed(recording.read(), last=True)
+            near = [step for step in steps if abs(step.offset_s - row.fault_end_s) < 1.5]
+            assert [(step.fault, abs(step.offset_s - row.fault_end_s) < 0.07) for step in near] == [
+                (True, True)
+            ], row

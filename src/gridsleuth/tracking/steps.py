@@ -120,6 +120,12 @@ class StepDetector:
             0.0 if self._last.gap and kind != "coarse" else shadow
         ):
             return None
+        if kind == "fine":  # the edge of a fault can trigger before the dip itself is due
+            for sag in (
+                one for one, its_kind in self._waiting if its_kind == "sag" and one.offset_s < trigger.due_s
+            ):
+                if fault := self._examine(sag._replace(due_s=trigger.due_s), "sag"):
+                    return fault
         margin = trigger.reach_s + SIDE * self.sample_s * (2 if kind == "coarse" else 1)
         frames = self.history.between(
             trigger.offset_s - margin, min(trigger.due_s, trigger.offset_s + margin + self.sample_s)
