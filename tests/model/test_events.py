@@ -110,6 +110,9 @@ def test_the_substations_file(tmp_path):
     network, path = case("case14"), tmp_path / "layouts.csv"
     path.write_text("bus;arrangement\r\n# a comment\r\n5;Ring;1#1;4;2;6;load  # as built\r\n", "utf-16")
     assert "split:5/2#1,6#1" in splits_at(network, 5, read_layouts(path, network))
+    path.write_text("4.0, ring\n#N/A, ring\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_layouts(path, network)
     path.write_text("4, ring\n5, ring, 1, 4\n")
     with pytest.raises(InputError, match=r"line 2.*each of its bays once"):
         read_layouts(path, network)

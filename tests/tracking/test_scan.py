@@ -191,3 +191,11 @@ def test_every_labelled_fault_is_one_disturbance(shared):
             assert [(step.fault, abs(step.offset_s - row.fault_end_s) < 0.07) for step in near] == [
                 (True, True)
             ], row
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kept", ["va_", "vm_", "im_", "i[ma]_", r"[a-z]+_2(_|$)"])
+def test_any_one_sort_of_channel_or_a_single_pmu_is_enough(kept):
+    network, recording = gridsleuth.demo_data()
+    table = recording.to_frame().iloc[:560].filter(regex=f"^(time|{kept})")
+    assert names(scan(network, read_recording(table))) == ["line:2-3#1"]

@@ -8,12 +8,16 @@ from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.substations import Arrangement, Layouts
 
+# A spreadsheet's error, such as #N/A or #REF!, is not a comment.
+_COMMENT = re.compile(r'(^|[\s,;"])#(?!N/A|[A-Z/0]+[!?]).*')
+
 
 def read_layouts(path: str | PathLike[str], network: Network, default: str = "any") -> Layouts:
     """Read and check a substations file. Buses that it does not list get the `default` arrangement."""
     by_bus: dict[int, Arrangement] = {}
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        words = re.findall(r"""[^\s,;"']+""", re.sub(r"(^|[\s,;\"])#.*", "", line))
+        words = re.findall(r"""[^\s,;"']+""", _COMMENT.sub("", line))
+        words = [re.sub(r"^([0-9]+)\.0$", r"\1", word) for word in words]
         if not words or (not by_bus and words[0].lower() in ("bus", "sep=")):
             continue
         try:

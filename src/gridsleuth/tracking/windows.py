@@ -191,7 +191,8 @@ class Windows:
             (quantity >= IM, settings.noise_current),
         ]
         for group, given in groups:
-            ratios = (estimate / usual)[group & np.isfinite(estimate)]
+            known = group & np.isfinite(estimate)
+            ratios = estimate[known] / usual[known]
             if given is None and len(ratios) and len(bends) >= 4:
                 # A short window can make one channel look far quieter than its like.
                 typical = np.median(ratios) * usual[group]
