@@ -9,6 +9,7 @@ from gridsleuth.cli.certify import CIRCUIT_FLAGS
 from gridsleuth.cli.options import (
     _EVENT_FLAGS,
     AsJson,
+    Measure,
     NetworkArgument,
     Seed,
     _flag,
@@ -59,9 +60,7 @@ def train(
     network: NetworkArgument,
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to save the model.")],
     pmus: Annotated[str | None, typer.Option(metavar="4,13", help="The buses with a PMU.")] = None,
-    measure: Annotated[
-        str, typer.Option(metavar="all|voltages|generator-currents", help="What each PMU measures.")
-    ] = "all",
+    measure: Measure = "all",
     method: Annotated[str, typer.Option(metavar="bank|separation|svc", help="What to build.")] = "bank",
     seed: Seed = 0,
     as_json: AsJson = False,

@@ -13,9 +13,10 @@ from typing import Any, Self
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.parallel.cluster import ClusterWorkers
 from gridsleuth.parallel.journal import Journal
-from gridsleuth.parallel.local import MOST_JOBS, LocalWorkers, usable_cores
+from gridsleuth.parallel.local import MOST_JOBS, LocalWorkers
 from gridsleuth.parallel.tasks import Job, Outcome, Task, perform, version
 from gridsleuth.parallel.values import digest
+from gridsleuth.sparse.threads import usable_cores
 
 Progress = Callable[[int, int], None]
 
@@ -93,7 +94,7 @@ class Executor:
             next(replies, None)  # ending it, rather than closing it, keeps the workers for the next run
 
     def _replies(self, job: Job, tasks: list[Task]) -> Generator[tuple[Task, bytes], None, None]:
-        count = self.jobs or usable_cores()
+        count = self.jobs or min(usable_cores(), MOST_JOBS)
         alone = self.scheduler is None and count == 1
         packed_job = b"" if alone else pickle.dumps(job)  # before the job holds any set-up
         here = alone or (self.scheduler is None and self.jobs is None and self._workers is None)

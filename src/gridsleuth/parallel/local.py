@@ -20,11 +20,6 @@ ATTEMPTS = 2
 MOST_JOBS = 60  # Windows waits on at most 63 handles
 
 
-def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_JOBS)
-
-
 def _serve(pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     os.environ["GRIDSLEUTH_THREADS"] = "1"

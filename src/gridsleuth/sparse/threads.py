@@ -34,10 +34,13 @@ def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
             yield item
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("GRIDSLEUTH_THREADS", "")
-    return min(max(int(asked), 1) if asked.isdigit() else usable, MOST_LANES)
+    return min(max(int(asked), 1) if asked.isdigit() else usable_cores(), MOST_LANES)
 
 
 @cache
