@@ -25,8 +25,7 @@ from gridsleuth.tracking.beam import Beam, Node, Verdict
 from gridsleuth.tracking.excerpts import keep_latest, lightened
 from gridsleuth.tracking.signals import History
 from gridsleuth.tracking.state import estimate_state
-from gridsleuth.tracking.steps import CLEAR, SMEAR, Step, StepDetector
-from gridsleuth.tracking.triggers import SIDE
+from gridsleuth.tracking.steps import CLEAR, SIDE, SMEAR, Step, StepDetector
 from gridsleuth.tracking.windows import BEFORE_S, Windows
 
 BEAM = 4

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gridsleuth.identify.step_tuning import USUAL_TUNING, StepTuning
 from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.model.recording import Column, Frames
 from gridsleuth.physics.balance import wrap_one
 from gridsleuth.sparse.compiler import kernel
 
-DARK = 0.1  # of a phasor's usual size; below it the angle is noise
-
 
 class Derotator:
     """Columns keep their places. A current with both parts becomes its real part and its imaginary part."""
 
-    def __init__(self, columns: Sequence[Column]) -> None:
+    def __init__(self, columns: Sequence[Column], tuning: StepTuning = USUAL_TUNING) -> None:
+        self._rules = tuning.dark, tuning.size_pace, tuning.wild_turn
         self.quantity = np.array([column.quantity for column in columns])
         magnitudes = {column.signal: k for k, column in enumerate(columns) if column.quantity in ("vm", "im")}
         self.angles = np.flatnonzero(np.isin(self.quantity, ("va", "ia")))
@@ -32,7 +32,16 @@ class Derotator:
 
     def __call__(self, frames: Frames) -> Frames:
         signals = np.array(frames.values, np.float64, order="C")
-        _derotate(signals, self.angles, self.magnitudes, self.planar, self._votes, self._memory, self._state)
+        _derotate(
+            signals,
+            self.angles,
+            self.magnitudes,
+            self.planar,
+            self._votes,
+            self._memory,
+            self._state,
+            self._rules,
+        )
         return Frames(frames.offsets, signals)
 
 
@@ -45,8 +54,10 @@ def _derotate(
     votes: Floats,
     memory: Floats,
     state: Floats,
+    rules: tuple[float, float, float],
 ) -> None:
     """The rotation grows by the mean turn of the PMUs that were there last, so one that drops out moves nothing."""
+    dark, size_pace, wild_turn = rules
     last, seen, usual = memory[0], memory[1], memory[2]
     turns, weights = np.empty(len(angles)), np.empty(len(angles))
     for row in signals:
@@ -58,15 +69,15 @@ def _derotate(
             weights[k] = votes[k]
             if magnitudes[k] >= 0 and votes[k] > 0:
                 size = row[magnitudes[k]]
-                if not size > DARK * usual[k] and not np.isnan(size + usual[k]):
+                if not size > dark * usual[k] and not np.isnan(size + usual[k]):
                     weights[k], row[angles[k]] = 0.0, row[angles[k]] if planar[k] else np.nan
                 elif not np.isnan(size):
-                    usual[k] = size if np.isnan(usual[k]) else usual[k] + 0.001 * (size - usual[k])
+                    usual[k] = size if np.isnan(usual[k]) else usual[k] + size_pace * (size - usual[k])
                     weights[k] *= size * size if planar[k] else 1.0
             turns[k] = row[angles[k]] - state[0] - last[k]
             if weights[k] > 0 and not np.isnan(turns[k]) and seen[k] > latest:
                 latest, pivot = seen[k], turns[k]
-        for limit in (4.0, 1.0):  # the second pass leaves out an angle that is garbage
+        for limit in (np.inf, wild_turn):  # the second pass leaves out an angle that is garbage
             total = weight = 0.0
             for k in range(len(angles)):
                 off = wrap_one(turns[k] - pivot)

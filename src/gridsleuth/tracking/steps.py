@@ -6,21 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridsleuth.identify.step_tuning import USUAL_TUNING, StepTuning
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.recording import Column, Frames, Recording
 from gridsleuth.tracking.signals import Derotator, History
-from gridsleuth.tracking.triggers import SIDE, Scale, Trigger
+from gridsleuth.tracking.triggers import Scale, Trigger
 
-USUAL_RATE = 30.0  # faster recordings are averaged down to about this
-SMEAR = 3  # frames that a PMU's filter leaves between two levels
-COARSE = 4  # samples in a mean on the second scale, which sees weak steps
-WARM_UP = 12  # frames from which the rate and the channels' sizes are read
-RESOLUTION = 2e-5  # of an angle in radians or of a typical magnitude, for data without noise
-SAG = 0.015  # the least dip of a voltage that may be a fault
-CLEAR = 50.0  # a score that neither ringdown nor wandering load reaches
-LONG_GAP_S = 0.5
-PROMPT_S = 0.5  # a step should be known this soon after it
-SLOWEST_JUMP_S = 0.11  # between frames; at a lower rate the first frames no longer show the jump
+CLEAR, SMEAR, SIDE = USUAL_TUNING.clear, USUAL_TUNING.smear, USUAL_TUNING.side
+RESOLUTION, SLOWEST_JUMP_S = USUAL_TUNING.resolution, USUAL_TUNING.slowest_jump_s
 
 
 @dataclass(frozen=True)
@@ -38,9 +31,10 @@ class Step:
 
 
 class StepDetector:
-    def __init__(self, columns: Sequence[Column]) -> None:
-        self.history, self.now_s, self.frame_s = History(), -math.inf, 1 / USUAL_RATE
-        self._derotate = Derotator(columns)
+    def __init__(self, columns: Sequence[Column], tuning: StepTuning = USUAL_TUNING) -> None:
+        self.tuning = tuning
+        self.history, self.now_s, self.frame_s = History(), -math.inf, 1 / tuning.usual_rate
+        self._derotate = Derotator(columns, tuning)
         self._voltages = np.flatnonzero(self._derotate.quantity == "vm")
         self._scales: list[Scale] = []
         self._waiting: list[tuple[Trigger, str]] = []
@@ -49,12 +43,12 @@ class StepDetector:
 
     @property
     def sample_s(self) -> float:
-        return self.frame_s * max(int(1.05 / USUAL_RATE / self.frame_s), 1)
+        return self.frame_s * max(int(self.tuning.rate_slack / self.tuning.usual_rate / self.frame_s), 1)
 
     @property
     def lag_s(self) -> float:
         """Every step older than this has been reported."""
-        return (SIDE + 7) * COARSE * self.sample_s
+        return (self.tuning.side + 7) * self.tuning.coarse * self.sample_s
 
     def feed(self, frames: Frames, last: bool = False) -> list[Step]:
         """The steps that these frames complete, in order. `last` says that no more will come."""
@@ -65,9 +59,9 @@ class StepDetector:
             return []
         fresh = self.history.between(math.nextafter(self._fed_s, math.inf), math.inf)
         if not self._scales:
-            if len(fresh.offsets) < WARM_UP:
+            if len(fresh.offsets) < self.tuning.warm_up:
                 return []
-            self._start(Frames(fresh.offsets[:WARM_UP], fresh.values[:WARM_UP]))
+            self._start(Frames(fresh.offsets[: self.tuning.warm_up], fresh.values[: self.tuning.warm_up]))
         for scale, kind in zip(self._scales, ("fine", "coarse"), strict=True):
             self._waiting += [(trigger, kind) for trigger in scale.feed(fresh, last)]
         self._watch_for_sags_and_gaps(fresh)
@@ -81,6 +75,7 @@ class StepDetector:
         return steps
 
     def _start(self, first: Frames) -> None:
+        tuning = self.tuning
         self.frame_s = float(np.median(np.diff(first.offsets)))
         quantity, sizes = self._derotate.quantity, np.fmax.reduce(np.abs(first.values), axis=0)
         floor = np.full(len(quantity), np.inf)
@@ -91,35 +86,58 @@ class StepDetector:
                 typical if group != ("vm",) else np.where(known, sizes, typical)[quantity == "vm"]
             )
         floor[self._derotate.angles[~self._derotate.planar]] = 1.0
-        self._floor = (RESOLUTION * floor) ** 2
+        self._floor = (tuning.resolution * floor) ** 2
         spread = math.log(max(np.isfinite(floor).sum(), 1))
         fine = self.sample_s if self.sample_s > self.frame_s else 0.0
-        is_slow = PROMPT_S / (SIDE + SMEAR + 1) < self.frame_s <= SLOWEST_JUMP_S
-        hurry = min(int(PROMPT_S / self.frame_s + 0.01), SIDE) if is_slow else 0
+        is_slow = tuning.prompt_s / (tuning.side + tuning.smear + 1) < self.frame_s <= tuning.slowest_jump_s
+        hurry = min(int(tuning.prompt_s / self.frame_s + 0.01), tuning.side) if is_slow else 0
         self._scales = [
-            Scale(fine, SMEAR, self.frame_s, self._floor, 12 + 2.5 * spread, hurry),
-            Scale(COARSE * self.sample_s, 1, self.frame_s, self._floor, 14 + 3 * spread),
+            Scale(
+                fine,
+                tuning.smear,
+                self.frame_s,
+                self._floor,
+                tuning.fine_threshold + tuning.fine_per_channel * spread,
+                tuning,
+                hurry,
+            ),
+            Scale(
+                tuning.coarse * self.sample_s,
+                1,
+                self.frame_s,
+                self._floor,
+                tuning.coarse_threshold + tuning.coarse_per_channel * spread,
+                tuning,
+            ),
         ]
 
     def _watch_for_sags_and_gaps(self, fresh: Frames) -> None:
-        lag, known = SMEAR * round(self.sample_s / self.frame_s), len(self._recent.offsets)
+        tuning = self.tuning
+        lag, known = tuning.smear * round(self.sample_s / self.frame_s), len(self._recent.offsets)
         offsets = np.concatenate([self._recent.offsets, fresh.offsets])
         voltages = np.concatenate([self._recent.values, fresh.values[:, self._voltages]])
         self._recent = Frames(offsets[-lag:], voltages[-lag:])
-        for k in lag + np.flatnonzero((voltages[lag:] < (1 - SAG) * voltages[:-lag]).any(axis=1)):
+        for k in lag + np.flatnonzero((voltages[lag:] < (1 - tuning.sag) * voltages[:-lag]).any(axis=1)):
             self._waiting.append(
-                (Trigger(offsets[k] + (SIDE + 1) * self.sample_s, offsets[k], 0.0, math.inf), "sag")
+                (Trigger(offsets[k] + (tuning.side + 1) * self.sample_s, offsets[k], 0.0, math.inf), "sag")
             )
-        for k in np.flatnonzero(np.diff(offsets) > max(LONG_GAP_S, 4 * self.frame_s)):
+        for k in np.flatnonzero(
+            np.diff(offsets) > max(tuning.long_gap_s, tuning.long_gap_frames * self.frame_s)
+        ):
             if k + 1 >= known:
                 middle, half = 0.5 * (offsets[k] + offsets[k + 1]), 0.5 * (offsets[k + 1] - offsets[k])
                 self._waiting.append((Trigger(offsets[k + 1], middle, half, 0.0), "gap"))
 
     def _examine(self, trigger: Trigger, kind: str) -> Step | None:
+        tuning = self.tuning
         if kind == "gap":
             start, end = trigger.offset_s - trigger.reach_s, trigger.offset_s + trigger.reach_s
             return Step(float(end), float(start) + 1e-9, float(end) - 1e-9, 0.0, gap=True)
-        shadow = (SIDE + 3) * self.sample_s * (1.5 * COARSE if kind == "coarse" else 1)
+        shadow = (
+            (tuning.side + tuning.shadow)
+            * self.sample_s
+            * (tuning.coarse_shadow * tuning.coarse if kind == "coarse" else 1)
+        )
         if self._last and trigger.offset_s < self._last.end_s + (
             0.0 if self._last.gap and kind != "coarse" else shadow
         ):
@@ -130,22 +148,28 @@ class StepDetector:
             ):
                 if fault := self._examine(sag._replace(due_s=trigger.due_s), "sag"):
                     return fault
-        margin = trigger.reach_s + SIDE * self.sample_s * (2 if kind == "coarse" else 1)
+        margin = trigger.reach_s + tuning.side * self.sample_s * (2 if kind == "coarse" else 1)
         frames = self.history.between(
             trigger.offset_s - margin, min(trigger.due_s, trigger.offset_s + margin + self.sample_s)
         )
-        if trigger.sudden and _dips(frames.values[:, self._voltages]):
+        if trigger.sudden and _dips(frames.values[:, self._voltages], tuning.sag):
             return None  # perhaps a fault; the whole window will tell
         if kind == "sag":
             # A second of history tells a fault from the trough of an oscillation.
             since_s = max(
-                trigger.offset_s - USUAL_RATE * self.sample_s, self._last.end_s if self._last else -math.inf
+                trigger.offset_s - tuning.usual_rate * self.sample_s,
+                self._last.end_s if self._last else -math.inf,
             )
             frames = self.history.between(since_s, trigger.due_s)
             return _fault(
-                Frames(frames.offsets, frames.values[:, self._voltages]), trigger.offset_s, self.sample_s
+                Frames(frames.offsets, frames.values[:, self._voltages]),
+                trigger.offset_s,
+                self.sample_s,
+                tuning,
             )
-        return _locate(frames, trigger, self._floor, SMEAR * round(self.sample_s / self.frame_s))
+        return _locate(
+            frames, trigger, self._floor, tuning.smear * round(self.sample_s / self.frame_s), tuning
+        )
 
 
 def _filled(frames: Frames) -> Floats:
@@ -160,40 +184,48 @@ def _filled(frames: Frames) -> Floats:
     return values
 
 
-def _dips(voltages: Floats) -> bool:
+def _dips(voltages: Floats, sag: float) -> bool:
     """Whether any falls by more than a fault's least depth from one frame to the next, and rises so again."""
     moves = np.diff(voltages, axis=0) / np.maximum(voltages[:1], 1e-12)
-    return bool(((moves < -SAG).any(axis=0) & (moves > SAG).any(axis=0)).any())
+    return bool(((moves < -sag).any(axis=0) & (moves > sag).any(axis=0)).any())
 
 
-def _fault(voltages: Frames, onset_s: float, sample_s: float) -> Step | None:
+def _fault(voltages: Frames, onset_s: float, sample_s: float, tuning: StepTuning) -> Step | None:
     """A dip that ends as sharply as it began."""
     offsets, values = voltages.offsets, voltages.values
-    early = offsets < onset_s - 2.5 * sample_s
+    early = offsets < onset_s - tuning.sag_lead * sample_s
     if early.sum() < 3:
         return None
     level, wobble = values[early].mean(axis=0), values[early].std(axis=0)
     depth = np.nan_to_num((level - np.fmin.reduce(values[~early], axis=0)) / np.maximum(level, 1e-12)) * (
         level > 0
     )
-    seen = depth * level > 8 * wobble
+    seen = depth * level > tuning.sag_wobbles * wobble
     complete = ~np.isnan(values).any(axis=0)
-    deepest = int((depth * seen * np.where(complete, 1.0, 0.05)).argmax())
-    witnesses = (seen & (depth > max(1e-3, 0.01 * depth[deepest]))).sum()
-    if not seen[deepest] or depth[deepest] < SAG or witnesses < (2 if np.isfinite(level).sum() > 2 else 1):
+    deepest = int((depth * seen * np.where(complete, 1.0, tuning.gappy_weight)).argmax())
+    witnesses = (seen & (depth > max(tuning.witness_depth, tuning.witness_share * depth[deepest]))).sum()
+    if (
+        not seen[deepest]
+        or depth[deepest] < tuning.sag
+        or witnesses < (2 if np.isfinite(level).sum() > 2 else 1)
+    ):
         return None
     dip = (level[deepest] - _filled(voltages)[:, deepest]) / (depth[deepest] * level[deepest])
     lowest, falls = int(dip.argmax()), dip - np.interp(offsets - sample_s, offsets, dip)
-    recovered = lowest + np.flatnonzero(dip[lowest:] < 0.6)
-    if not len(recovered) or falls.max() < 0.3 or falls[lowest : recovered[0] + 2].min() > -0.15:
+    recovered = lowest + np.flatnonzero(dip[lowest:] < tuning.recovered_depth)
+    if (
+        not len(recovered)
+        or falls.max() < tuning.least_fall
+        or falls[lowest : recovered[0] + 2].min() > -tuning.least_rise
+    ):
         return None
-    end = min(offsets.searchsorted(offsets[recovered[0]] + 1.9 * sample_s), len(offsets) - 1)
-    calm = int(np.flatnonzero(dip[: lowest + 1] < 0.05).max(initial=0))
+    end = min(offsets.searchsorted(offsets[recovered[0]] + tuning.sag_tail * sample_s), len(offsets) - 1)
+    calm = int(np.flatnonzero(dip[: lowest + 1] < tuning.onset_depth).max(initial=0))
     clearing, start, onset = offsets[[recovered[0], max(calm - 1, 0), calm + 1]].tolist()
     return Step(clearing, start, float(offsets[end]), math.inf, onset)
 
 
-def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step | None:
+def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int, tuning: StepTuning) -> Step | None:
     """The likeliest frame for a sharp step and a change of slope, and then how far the step is spread."""
     offsets, watched = frames.offsets, np.isfinite(floor)
     values, t = _filled(Frames(offsets, frames.values[:, watched])), offsets - trigger.offset_s
@@ -216,9 +248,9 @@ def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int) -> Step
     energy = (moves**2 / (np.median(moves**2, axis=0) / 0.45 + 2 * floor[watched])).sum(axis=1)
     calm = np.median(energy)
     near = slice(max(first - 2 - smear, 0), first + smear + 1)
-    if energy[near].max() > 5 * calm:
+    if energy[near].max() > tuning.standing_out * calm:
         first = near.start + int(energy[near].argmax()) + 1
-    moving = energy > 3 * calm + 0.004 * energy[first - 1]
+    moving = energy > tuning.moving * calm + tuning.moving_share * energy[first - 1]
     start, end = first - 1, first
     while start > max(first - 2 - smear, 0) and moving[start - 1]:
         start -= 1
@@ -234,4 +266,4 @@ def find_steps(recording: Recording) -> list[float]:
         steps += detector.feed(block)
         detector.history.forget(detector.now_s - 2 * detector.lag_s)
     steps += detector.feed(Frames(np.empty(0), np.empty((0, len(recording.columns)))), last=True)
-    return [step.fault_s or step.offset_s for step in steps if step.score >= CLEAR]
+    return [step.fault_s or step.offset_s for step in steps if step.score >= detector.tuning.clear]

@@ -4,26 +4,15 @@ A step counts in units of the largest of three scales: the channel's noise, the 
 has had lately, and the misfit of this window. Ringdown and wandering loads raise the last two, and so stay quiet.
 """
 
-from typing import NamedTuple
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridsleuth.identify.step_tuning import StepTuning
 from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.model.recording import Frames
 from gridsleuth.sparse.compiler import helper, kernel
-
-SIDE = 8  # samples on each side of a step
-FEWEST = 5  # of them, for a channel to count
-MEMORY_S = 20.0
-LAG, RING = (
-    SIDE + 2,
-    3 * SIDE,
-)  # windows this many samples old are recent, and hold none of a step that is here now
-CALM, RINGING = 4.0, 5.0  # recent steps this far above the usual divide the score, by at most so much
-LOUDEST = 3  # channels whose squared scores are averaged
-PEAK_REACH = 2  # samples on each side that a trigger must exceed
-SUDDEN = 60.0  # the score of a step that is believed before its window is full
-LATER_MOVES = 0.25  # the weight of the movement after such a step, which its own swing causes
 
 
 class Trigger(NamedTuple):
@@ -41,59 +30,69 @@ class Scale:
     """
 
     def __init__(
-        self, width_s: float, guard: int, frame_s: float, floor: Floats, threshold: float, hurry: int = 0
+        self,
+        width_s: float,
+        guard: int,
+        frame_s: float,
+        floor: Floats,
+        threshold: float,
+        tuning: StepTuning,
+        hurry: int = 0,
     ) -> None:
-        self.hurry = hurry
+        self.hurry, self.tuning = hurry, tuning
+        self._record = np.array(
+            [tuple(asdict(tuning).values())], [(k, type(v)) for k, v in asdict(StepTuning()).items()]
+        )
+        side, peak = tuning.side, tuning.peak_reach
         self.width_s, self.guard, self.threshold, self.floor = width_s, guard, threshold, floor
         self.sample_s, self.frame_s = width_s or frame_s, frame_s
-        self.length = 2 * SIDE + guard
+        self.length = 2 * side + guard
         empty = Frames(np.empty(0), np.empty((0, len(floor))))
         self._unbinned = self._samples = empty
         self._spreads = np.zeros(
-            (5 + RING, len(floor))
+            (5 + 3 * side, len(floor))
         )  # noise, spread, their counts, recent; a ring of steps
         self._spreads[5:] = np.nan
         self._windows = 0
-        self._scores, self._times = np.zeros(2 * PEAK_REACH), np.zeros((2 * PEAK_REACH, 3))
+        self._scores, self._times = np.zeros(2 * peak), np.zeros((2 * peak, 3))
 
     def feed(self, signals: Frames, last: bool = False) -> list[Trigger]:
+        side, peak = self.tuning.side, self.tuning.peak_reach
         samples = _joined(self._samples, self._binned(signals, last) if self.width_s else signals)
         count = max(len(samples.offsets) - self.length + 1, 0)
-        scores, sudden = np.zeros(count + last * PEAK_REACH), np.zeros(count)
-        rate = self.sample_s / MEMORY_S
+        scores, sudden = np.zeros(count + last * peak), np.zeros(count)
         _score_windows(
             samples.offsets,
             samples.values,
             self.guard,
             self.floor,
-            rate,
+            self.sample_s,
             self._windows,
             self._spreads,
             scores[:count],
             self.hurry,
             sudden,
+            self._record,
         )
         self._windows += count
         self._samples = Frames(samples.offsets[count:], samples.values[count:].copy())
         at = np.arange(count)
-        before, after = samples.offsets[at + SIDE - 1], samples.offsets[at + SIDE + self.guard]
-        reach = 0.5 * (after - before) + 1.5 * self.sample_s
+        before, after = samples.offsets[at + side - 1], samples.offsets[at + side + self.guard]
+        reach = 0.5 * (after - before) + self.tuning.reach * self.sample_s
         times = np.column_stack(
             [samples.offsets[at + self.length - 1] + self.width_s, 0.5 * (before + after), reach]
         )
         scores, times = (
             np.concatenate([self._scores, scores]),
-            np.vstack([self._times, times, np.full((last * PEAK_REACH, 3), np.inf)]),
+            np.vstack([self._times, times, np.full((last * peak, 3), np.inf)]),
         )
-        self._scores, self._times = scores[-2 * PEAK_REACH :], times[-2 * PEAK_REACH :]
-        loud = PEAK_REACH + np.flatnonzero(scores[PEAK_REACH:-PEAK_REACH] > self.threshold)
-        peaks = [
-            k for k in loud.tolist() if scores[k - PEAK_REACH : k + PEAK_REACH + 1].argmax() == PEAK_REACH
-        ]
-        newest, reach_s = samples.offsets[self.length - 1 :], 1.5 * self.sample_s
-        return [Trigger(times[k + PEAK_REACH, 0], times[k, 1], times[k, 2], scores[k]) for k in peaks] + [
+        self._scores, self._times = scores[-2 * peak :], times[-2 * peak :]
+        loud = peak + np.flatnonzero(scores[peak:-peak] > self.threshold)
+        peaks = [k for k in loud.tolist() if scores[k - peak : k + peak + 1].argmax() == peak]
+        newest, reach_s = samples.offsets[self.length - 1 :], self.tuning.reach * self.sample_s
+        return [Trigger(times[k + peak, 0], times[k, 1], times[k, 2], scores[k]) for k in peaks] + [
             Trigger(newest[k], samples.offsets[k + self.length - self.hurry], reach_s, sudden[k], True)
-            for k in np.flatnonzero(sudden > SUDDEN).tolist()
+            for k in np.flatnonzero(sudden > self.tuning.sudden).tolist()
         ]
 
     def _binned(self, signals: Frames, last: bool) -> Frames:
@@ -131,13 +130,13 @@ def _bin_means(offsets: Floats, values: Floats, edges: Ints, mean_offsets: Float
 
 
 @helper
-def _orthonormal(times: Floats, used: Bools, basis: Floats) -> None:
+def _orthonormal(times: Floats, side: int, used: Bools, basis: Floats) -> None:
     """1, t, t² and a step, by Gram and Schmidt, over the samples in use."""
     for j in range(4):
         for i in range(len(times)):
-            t = (times[i] - times[SIDE]) / (times[-1] - times[0])
+            t = (times[i] - times[side]) / (times[-1] - times[0])
             basis[j, i] = used[i] * (
-                1.0 if j == 0 else t if j == 1 else t * t if j == 2 else 1.0 * (i >= SIDE)
+                1.0 if j == 0 else t if j == 1 else t * t if j == 2 else 1.0 * (i >= side)
             )
         for earlier in range(j + 1):
             product = 0.0
@@ -152,26 +151,28 @@ def _orthonormal(times: Floats, used: Bools, basis: Floats) -> None:
 
 @helper
 def _loudest(squares: Floats, top: Floats) -> float:
-    for k in range(LOUDEST):
+    for k in range(len(top)):
         top[k] = 0.0
     for square in squares:
-        for k in range(LOUDEST if square > top[LOUDEST - 1] else 0):
+        for k in range(len(top) if square > top[len(top) - 1] else 0):
             top[k], square = max(top[k], square), min(top[k], square)
     mean = 0.0
     for square in top:
-        mean += square / LOUDEST
+        mean += square / len(top)
     return mean
 
 
 @helper
-def _suddenness(values: Floats, window: int, channel: int, first: int, end: int, noise: float) -> float:
+def _suddenness(
+    values: Floats, window: int, channel: int, first: int, end: int, noise: float, tuning: Any
+) -> float:
     """The squared move over the two frames from `first` on, against the moves before and after it."""
     count = trend = calm = later = 0.0
     for i in range(window + 1, window + first):
         move = values[i, channel] - values[i - 1, channel]
         if move == move:
             count, trend, calm = count + 1, trend + move, calm + move * move
-    if count < FEWEST:
+    if count < tuning.fewest:
         return 0.0
     trend /= count
     for i in range(window + first + 2, window + end):
@@ -180,7 +181,7 @@ def _suddenness(values: Floats, window: int, channel: int, first: int, end: int,
     if np.isnan(jump + later):
         return 0.0
     # The error of a trend counts twice over two frames.
-    return float(jump * jump / max(2 * noise, 4 * (calm / count - trend * trend), LATER_MOVES * later))
+    return float(jump * jump / max(2 * noise, 4 * (calm / count - trend * trend), tuning.later_moves * later))
 
 
 @kernel
@@ -189,29 +190,38 @@ def _score_windows(
     values: Floats,
     guard: int,
     floor: Floats,
-    rate: float,
+    sample_s: float,
     done: int,
     spreads: Floats,
     scores: Floats,
     hurry: int,
     sudden: Floats,
+    record: Any,
 ) -> None:
-    channels, length = values.shape[1], 2 * SIDE + guard
+    tuning = record[0]
+    side, rate = tuning.side, sample_s / tuning.memory_s
+    lag, kept = (
+        side + 2,
+        3 * side,
+    )  # windows `lag` samples old are recent, and hold none of a step that is here now
+    spread_cap, noise_cap, recent_weight = tuning.spread_cap, tuning.noise_cap, tuning.recent_weight
+    unsure_windows = tuning.unsure_windows
+    channels, length = values.shape[1], 2 * side + guard
     whole, used, wanted = np.zeros(length, np.bool_), np.zeros(length, np.bool_), np.zeros(length, np.bool_)
     for i in range(length):
-        whole[i] = i < SIDE or i >= SIDE + guard
+        whole[i] = i < side or i >= side + guard
     basis, partial = np.empty((4, length)), np.empty((4, length))
     steps, misfits, squares, top = (
         np.empty(channels),
         np.empty(channels),
         np.empty(channels),
-        np.empty(LOUDEST),
+        np.empty(tuning.loudest),
     )
     c0, c1, c2, lately = np.empty(channels), np.empty(channels), np.empty(channels), np.empty(channels)
     noise, spread, noise_count, spread_count = spreads[0], spreads[1], spreads[2], spreads[3]
     for window in range(len(scores)):
         times, origin = offsets[window : window + length], values[window]
-        _orthonormal(times, whole, basis)
+        _orthonormal(times, side, whole, basis)
         for channel in range(channels):
             c0[channel] = c1[channel] = c2[channel] = steps[channel] = misfits[channel] = 0.0
         for i in range(1, length):
@@ -225,9 +235,9 @@ def _score_windows(
                 misfits[channel] += value * value
         for channel in range(channels):
             fitted = c0[channel] ** 2 + c1[channel] ** 2 + c2[channel] ** 2 + steps[channel] ** 2
-            misfits[channel] = (misfits[channel] - fitted) / (2 * SIDE - 4)
+            misfits[channel] = (misfits[channel] - fitted) / (2 * side - 4)
 
-        used[SIDE] = True  # never wanted, so the first channel with a gap gets a new basis
+        used[side] = True  # never wanted, so the first channel with a gap gets a new basis
         for channel in range(channels):
             if misfits[channel] == misfits[channel] or floor[channel] == np.inf:
                 continue
@@ -235,18 +245,18 @@ def _score_windows(
             same, level = True, 0.0
             for i in range(length):
                 wanted[i] = whole[i] and not np.isnan(values[window + i, channel])
-                before, after = before + (wanted[i] and i < SIDE), after + (wanted[i] and i >= SIDE)
+                before, after = before + (wanted[i] and i < side), after + (wanted[i] and i >= side)
                 same, level = (
                     same and wanted[i] == used[i],
                     values[window + i, channel] if wanted[i] else level,
                 )
             steps[channel] = np.nan
-            if min(before, after) < FEWEST:
+            if min(before, after) < tuning.fewest:
                 continue
             if not same:
                 for i in range(length):
                     used[i] = wanted[i]
-                _orthonormal(times, used, partial)
+                _orthonormal(times, side, used, partial)
             left = 0.0
             for j in range(4):
                 steps[channel] = 0.0
@@ -259,8 +269,8 @@ def _score_windows(
 
         # The spread learns from steps a window old, so that a real one cannot raise its own bar.
         ring, lagged, recent = (
-            spreads[5 + (done + window) % RING],
-            spreads[5 + (done + window - LAG) % RING],
+            spreads[5 + (done + window) % kept],
+            spreads[5 + (done + window - lag) % kept],
             spreads[4],
         )
         for channel in range(channels):
@@ -271,25 +281,27 @@ def _score_windows(
             learns = old == old
             spread_count[channel] += 1.0 if learns else 0.0
             pace = max(rate, 1 / (spread_count[channel] + length))
-            spread[channel] += pace * (min(old, 6 * usual) - spread[channel]) if learns else 0.0
+            spread[channel] += pace * (min(old, spread_cap * usual) - spread[channel]) if learns else 0.0
             learns = square == square
-            unsure = 1 + 12 / (noise_count[channel] + 2)
+            unsure = 1 + unsure_windows / (noise_count[channel] + 2)
             squares[channel] = (
-                square / (unsure * max(usual, misfit, 0.7 * recent[channel] / (RING - LAG)))
+                square / (unsure * max(usual, misfit, recent_weight * recent[channel] / (kept - lag)))
                 if learns
                 else 0.0
             )
-            lately[channel] = recent[channel] / (RING - LAG) / usual
-            capped = min(misfit, 4 * usual) if noise_count[channel] > 0 else misfit
+            lately[channel] = recent[channel] / (kept - lag) / usual
+            capped = min(misfit, noise_cap * usual) if noise_count[channel] > 0 else misfit
             noise_count[channel] += 1.0 if learns else 0.0
             noise[channel] += (
                 max(rate, 1 / noise_count[channel]) * (capped - noise[channel]) if learns else 0.0
             )
-        scores[window] = _loudest(squares, top) / min(max(_loudest(lately, top) / CALM, 1.0), RINGING)
+        scores[window] = _loudest(squares, top) / min(
+            max(_loudest(lately, top) / tuning.calm, 1.0), tuning.ringing
+        )
 
-        if hurry and times[-1] - times[length - hurry - 1] < (hurry + 0.5) * rate * MEMORY_S:
+        if hurry and times[-1] - times[length - hurry - 1] < (hurry + 0.5) * sample_s:
             for channel in range(channels):
                 usual = max(max(noise[channel], spread[channel]), floor[channel])
-                usual *= 1 + 12 / (noise_count[channel] + 2)
-                squares[channel] = _suddenness(values, window, channel, length - hurry, length, usual)
+                usual *= 1 + unsure_windows / (noise_count[channel] + 2)
+                squares[channel] = _suddenness(values, window, channel, length - hurry, length, usual, tuning)
             sudden[window] = _loudest(squares, top)
