@@ -18,7 +18,8 @@ import numpy as np
 import gridsleuth
 from gridsleuth import AcTracker, DcTracker, Identifier, Network, Settings
 from gridsleuth.cli.output import progress
-from gridsleuth.model.events import LineTrip, simultaneous
+from gridsleuth.events.line import LINE
+from gridsleuth.model.events import simultaneous
 from gridsleuth.physics.admittance import find_islands
 
 sys.path += [str(Path(__file__).parent / "papers"), str(Path(__file__).parents[1] / "tests")]
@@ -26,7 +27,7 @@ from common import run_parts, show
 from oracle import edited, pypower_solution
 
 STEPS = 5
-KINDS = "line=9,none=1"  # of the accuracy runs; the cost is measured with every kind
+FAMILIES = "line=9,none=1"  # of the accuracy runs; the cost is measured with every kind
 NOISE_ANGLE, NOISE_MAGNITUDE = 0.05, 5e-4
 FIELD = Settings(noise_angle=NOISE_ANGLE, noise_magnitude=NOISE_MAGNITUDE)
 TEXTBOOK = replace(FIELD, response="textbook", load_drift=0)
@@ -86,7 +87,7 @@ def cascades(
                 readings[f"va_{network.buses.number[bus]}"] = (
                     random.normal(va[bus] + turn, NOISE_ANGLE) + 180
                 ) % 360 - 180
-            pattern = str(simultaneous(LineTrip.at(network, row) for row in opened))
+            pattern = str(simultaneous(LINE.at(network, row) for row in opened))
             truths.append(Truth(opened, pattern, readings, va, solution["branch"][:, 13]))
         if truths:
             count -= 1
@@ -109,7 +110,10 @@ def spread_pmus(network: Network, count: int) -> list[int]:
 
 def follow(network: Network, sample: Sequence[list[Truth]], settings: Settings, beam: int) -> np.ndarray:
     """For each cascade's last step: right, its stated probability, sure and wrong, and the coverage of ±2 sd."""
-    tracker, rows = AcTracker(network, list(sample[0][0].readings), replace(settings, kinds=KINDS), beam), []
+    tracker, rows = (
+        AcTracker(network, list(sample[0][0].readings), replace(settings, kinds=FAMILIES), beam),
+        [],
+    )
     with progress(f"K = {beam}") as report:
         for cascade in sample:
             tracker.reset()

@@ -14,8 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 import gridsleuth
+from gridsleuth.events.line import LINE
 from gridsleuth.identify.identifier import Situation
-from gridsleuth.model.events import NO_CHANGE, LineTrip
+from gridsleuth.model.events import NO_CHANGE
 from gridsleuth.physics.probes import IA, VA, VM, Probes
 from gridsleuth.simulation.snapshots import Simulator
 from gridsleuth.tracking.audit import topology_corrections
@@ -55,7 +56,7 @@ def trial(network, trouble, rng):
     if trouble in ("open", "closed"):
         mw = np.abs(gridsleuth.solve_power_flow(grid).drawn[: len(grid.branches)].real) * grid.base_mva
         ends = grid.buses.number[[grid.branches.from_bus, grid.branches.to_bus]]
-        trip = LineTrip.at(
+        trip = LINE.at(
             network, int(rng.choice(np.flatnonzero((mw > LEAST_MW) & ~np.isin(ends, buses).any(0))))
         )
         if trouble == "open":

@@ -18,8 +18,9 @@ from pathlib import Path
 import numpy as np
 
 import gridsleuth
-from gridsleuth.model.kinds import KINDS
+from gridsleuth.events import FAMILIES
 from gridsleuth.model.moves import MoveTable
+from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.probes import Probes
 from gridsleuth.simulation.snapshots import Simulator
 from gridsleuth.sparse import pattern
@@ -64,7 +65,9 @@ def random_cases(network, channels, settings, kinds, count, rng):
     probes, point = Probes.of(network, channels), gridsleuth.solve_power_flow(network, settings.response)
     simulator, cases = Simulator(point, probes, settings), []
     tables = [
-        (KINDS[kind], table) for kind in kinds if (table := KINDS[kind].table(network, point.vm > 0)).size
+        (FAMILIES[kind], table)
+        for kind in kinds
+        if (table := FAMILIES[kind].table(network, point.vm > 0)).size
     ]
     while len(cases) < count:
         kind, table = tables[len(cases) % len(tables)]
@@ -133,7 +136,7 @@ def compare(name, events):
     channels = random_channels(network, round(PMU_SHARE * len(network.buses)), rng)
     lines, every = (gridsleuth.Settings(kinds=kinds, **TEXTBOOK, **NOISE) for kinds in ("line", None))
     outage_cases, mixed_cases = (
-        random_cases(network, channels, every, kinds, events, rng) for kinds in (["line"], KINDS)
+        random_cases(network, channels, every, kinds, events, rng) for kinds in (["line"], FAMILIES)
     )
     diagnose_all(network, channels, [(every, mixed_cases[:3])])  # loads the kernels
     trials = {
@@ -144,11 +147,11 @@ def compare(name, events):
     results = dict(zip(trials, diagnose_all(network, channels, list(trials.values())), strict=True))
     memory, branches = peak_mb(), len(network.branches)
     sweep, solved = sweep_seconds(network, range(branches))
-    view = gridsleuth.Identifier(network, channels, lines).situation.view()
+    view = EventSolver(gridsleuth.solve_power_flow(network, "textbook"), "textbook")
     outages = MoveTable.regular(rng.permutation(branches)[:events, None] + np.array([0, branches]), -1)
-    probes = view.sensitivity.probes
+    probes = Probes.of(network, channels)
     one = np.mean(
-        [timed(view.solver.solve, outages, np.array([row]), probes, 1e-8)[0] for row in range(outages.size)]
+        [timed(view.solve, outages, np.array([row]), probes, 1e-8)[0] for row in range(outages.size)]
     )
     print(
         f"{name}: {len(channels)} channels; sweep {sweep:.1f} s, {1e3 * sweep / solved:.2f} ms for each of {solved}"

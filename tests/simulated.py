@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from gridsleuth import Settings, parse_event, solve_power_flow
-from gridsleuth.model.kinds import KINDS
+from gridsleuth.events import FAMILIES
 from gridsleuth.model.moves import MoveTable
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.probes import Probes
@@ -20,8 +20,8 @@ def voltages(network, parts=("vm", "va")):
 
 
 def events(network, kind):
-    table = KINDS[kind].table(network, np.ones(len(network.buses), bool))
-    return [KINDS[kind].of(network, table.moves(row)) for row in range(table.size)]
+    table = FAMILIES[kind].table(network, np.ones(len(network.buses), bool))
+    return [FAMILIES[kind].of(network, table.moves(row)) for row in range(table.size)]
 
 
 @cache

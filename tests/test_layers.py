@@ -7,7 +7,7 @@ import gridsleuth
 
 LAYERS = [
     *("cli", "web", "live", "examples", "planning", "inspection", "tracking", "methods", "identify"),
-    *("simulation", "parallel", "formats", "physics", "sparse", "model"),
+    *("simulation", "parallel", "formats", "physics", "settings", "events", "sparse", "model"),
 ]
 ROOT = Path(gridsleuth.__file__).parent
 

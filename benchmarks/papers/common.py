@@ -12,7 +12,7 @@ import numpy as np
 import gridsleuth
 from gridsleuth import Diagnosis, Event, Network, Settings
 from gridsleuth.cli.output import print_table, progress
-from gridsleuth.model.kinds import KINDS
+from gridsleuth.events import FAMILIES
 from gridsleuth.model.moves import MoveTable
 from gridsleuth.model.substations import split_table
 from gridsleuth.physics.admittance import find_islands
@@ -61,9 +61,11 @@ def events_of(network: Network, kinds: str, layouts: gridsleuth.Layouts | None =
     live, events = find_islands(network) >= 0, []
     for kind in kinds.split(","):
         table = (
-            split_table(network, live, layouts).moves if kind == "split" else KINDS[kind].table(network, live)
+            split_table(network, live, layouts).moves
+            if kind == "split"
+            else FAMILIES[kind].table(network, live)
         )
-        events += [KINDS[kind].of(network, table.moves(row)) for row in range(table.size)]
+        events += [FAMILIES[kind].of(network, table.moves(row)) for row in range(table.size)]
     return events
 
 

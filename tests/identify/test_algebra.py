@@ -5,12 +5,15 @@ import pytest
 from oracle import case
 
 from gridsleuth import Identifier, Settings, pmu_channels, solve_power_flow
-from gridsleuth.identify.bounds import Allowance
-from gridsleuth.identify.catalog import build_catalog
+from gridsleuth.identify.catalog import build_catalog, scope_of
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
-from gridsleuth.identify.losses import UNKNOWN_LOSSES
-from gridsleuth.identify.screen import Screen
+from gridsleuth.identify.likelihood import standing_for
+from gridsleuth.identify.search.bounds import allowance_of
+from gridsleuth.identify.search.losses import UNKNOWN_LOSSES
+from gridsleuth.identify.search.screen import Screen
+from gridsleuth.identify.tuning import TUNING
+from gridsleuth.identify.views import SETTLED
 from gridsleuth.physics.circuit import copy_flow
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import solve_unchanged
@@ -71,31 +74,32 @@ def test_covariance_matches_the_dense_matrix(response):
 def test_subspaces_match_least_squares_and_fingerprints_the_exact_solution(response):
     solver, features, covariance, g, dense = set_up(response)
     point, sensitivity = solver.point, features.sensitivity
-    catalog = build_catalog(
-        point.network, point.vm > 0, np.isin(np.arange(30), [5, 14]), Settings(), point.slack
-    )
-    screen = Screen(catalog, features, covariance, response == "textbook", UNKNOWN_LOSSES)
+    textbook = Settings(response="textbook")
+    sites = build_catalog(scope_of(point, sensitivity.probes, textbook), tuple(textbook.prior())).sites
+    screen = Screen(sites, features, covariance, response == "textbook", UNKNOWN_LOSSES, TUNING)
     whitening = np.linalg.inv(np.linalg.cholesky(dense))
     directions, spaces = whitening @ np.hstack([g, np.eye(len(g))]), screen.spaces
     y = 1e-3 * np.random.default_rng(2).normal(size=len(g))
-    gains = screen.sight(y).gains
+    gains = screen.project(y).gains
     for site in range(1, len(gains)):
         columns = directions[:, spaces.directions[spaces.start[site] : spaces.start[site + 1]]]
         stored = spaces.grams[spaces.square_start[site] : spaces.square_start[site + 1]]
         np.testing.assert_allclose(stored, (columns.T @ columns).ravel(), rtol=1e-4, atol=1.0)
-        fitted = columns @ np.linalg.lstsq(columns, whitening @ y, rcond=1e-4)[0]
-        assert gains[site] >= fitted @ fitted - 0.05
+        # Directions that the others nearly span may count or not, so the gain lies between two fits.
+        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        least, most = (columns @ np.linalg.lstsq(columns, whitening @ y, rcond=r)[0] for r in (1e-4, 1e-9))
+        assert least @ least - 0.05 <= gains[site] <= most @ most + 0.05
 
-    rows, errors = np.arange(1, catalog.moves.size), []
-    out = solver.solve(catalog.moves, rows, sensitivity.probes)
+    rows, errors = np.arange(1, sites.switchings.size), []
+    out = solver.solve(sites.switchings, rows, sensitivity.probes)
     for row, readings in zip(rows[out.solved], out.readings[out.solved], strict=True):
-        site = catalog.site_start.searchsorted(row, "right") - 1
-        sighting = screen.sight(features.change(sensitivity.base, readings))
-        estimate = screen.bounds(sighting, np.array([site]), Allowance(0, 0, 0, 0)).estimate[
-            row - catalog.site_start[site]
-        ]
-        if 0 < screen.prints.strain[row] < 0.05 and sighting.square > 1 and screen.prints.witness[row] < 0:
-            errors.append(np.sqrt(estimate / sighting.square))
+        site = sites.start.searchsorted(row, "right") - 1
+        projection = screen.project(features.change(sensitivity.base, readings))
+        estimate = screen.bounds(
+            projection, np.array([site]), allowance_of((0.0,) * 4, TUNING, 30, 1.0)
+        ).estimate[row - sites.start[site]]
+        if 0 < screen.prints.strain[row] < 0.05 and projection.square > 1 and screen.prints.witness[row] < 0:
+            errors.append(np.sqrt(estimate / projection.square))
     assert len(errors) > 50
     assert np.quantile(errors, 0.9) < 0.1
 
@@ -103,25 +107,27 @@ def test_subspaces_match_least_squares_and_fingerprints_the_exact_solution(respo
 def test_second_order_losses_match_a_dense_quadratic_form_and_sharpen_fingerprints():
     network = case("case118")
     settings = Settings(kinds="line", response="textbook", reference="slack", load_drift=0)
-    view = Identifier(network, pmu_channels(network, [12, 37, 80, 100]), settings).situation.view()
-    sensitivity, catalog, buses = view.sensitivity, view.catalog, len(network.buses)
+    belief = Identifier(network, pmu_channels(network, [12, 37, 80, 100]), settings).belief
+    response, sites = belief.response("textbook", TUNING), belief.catalog(settings.prior()).sites
+    sensitivity, buses = response.sensitivity, len(network.buses)
+    corrected = standing_for(belief, SETTLED, sites, sensitivity.usable, False, False, TUNING).screen
 
     states = np.eye(2 * buses)
     for column in states:
         solve(PAIRS, sensitivity.pattern, sensitivity.factors, column)
     by_bus, branches = states.reshape(2 * buses, buses, 2), network.branches
     across = by_bus[:, branches.from_bus] - by_bus[:, branches.to_bus]
-    dense = (across**2).sum(axis=2) @ view.losses.conductance
-    stored = view.losses.inverse.selected.reshape(-1, 4, 4)[:buses, [2, 3], [2, 3]].ravel()
+    dense = (across**2).sum(axis=2) @ corrected.losses.conductance
+    stored = corrected.losses.inverse.selected.reshape(-1, 4, 4)[:buses, [2, 3], [2, 3]].ravel()
     np.testing.assert_allclose(-stored, dense, atol=1e-9)
 
-    rows, corrected = np.arange(1, catalog.singles), view.screen(sensitivity.usable, False, False)
-    plain = Screen(catalog, corrected.features, corrected.covariance, True, UNKNOWN_LOSSES)
-    out, ratios = view.solver.solve(catalog.moves, rows, sensitivity.probes), []
+    rows, allowance = np.arange(1, sites.singles), allowance_of(TUNING.exact_allowance, TUNING, buses, 1.0)
+    plain = Screen(sites, corrected.features, corrected.covariance, True, UNKNOWN_LOSSES, TUNING)
+    out, ratios = response.solver.solve(sites.switchings, rows, sensitivity.probes), []
     for row, readings in zip(rows[out.solved], out.readings[out.solved], strict=True):
-        sighting = corrected.sight(corrected.features.change(sensitivity.base, readings))
+        projection = corrected.project(corrected.features.change(sensitivity.base, readings))
         errors = [
-            one.bounds(sighting, np.array([row]), view.allowance).estimate[0] for one in (corrected, plain)
+            one.bounds(projection, np.array([row]), allowance).estimate[0] for one in (corrected, plain)
         ]
         if 1 < errors[1] < np.inf:
             ratios.append(np.sqrt(errors[0] / errors[1]))

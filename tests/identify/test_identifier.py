@@ -8,9 +8,12 @@ from oracle import case, edited, pypower_voltages
 
 import gridsleuth
 from gridsleuth import Identifier, InputError, Settings, parse_event, pmu_channels, simulate_snapshots
-from gridsleuth.identify import comparison, search, view
+from gridsleuth.events import FAMILIES
+from gridsleuth.identify import likelihood, response
+from gridsleuth.identify.tuning import TUNING
+from gridsleuth.identify.views import SETTLED
 from gridsleuth.model import substations
-from gridsleuth.model.kinds import KINDS
+from gridsleuth.model.change import Change
 
 TEXTBOOK = Settings(
     response="textbook", reference="slack", load_drift=0, noise_angle=0.006, noise_magnitude=1e-4
@@ -32,7 +35,9 @@ def best(diagnosis):
 
 def random_pairs(network, channels, settings, kinds, count):
     rng, pairs = np.random.default_rng(5), []
-    tables = [(KINDS[kind], KINDS[kind].table(network, np.ones(len(network.buses), bool))) for kind in kinds]
+    tables = [
+        (FAMILIES[kind], FAMILIES[kind].table(network, np.ones(len(network.buses), bool))) for kind in kinds
+    ]
     while len(pairs) < count:
         kind, table = tables[rng.integers(len(tables))]
         event = kind.of(network, table.moves(rng.integers(table.size)))
@@ -130,20 +135,25 @@ def test_screening_does_not_change_the_answer(settings, tolerance):
     assert work[0] < 0.3 * work[1]
 
 
-def test_probabilities_are_calibrated():
-    network, settings = (
-        case("case57"),
-        replace(TEXTBOOK, kinds="line", noise_angle=0.1, noise_magnitude=0.0017),
-    )
-    channels = pmu_channels(network, [13, 34], currents=False)
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [(replace(TEXTBOOK, kinds="line"), 600), (Settings(kinds="line", max_events=1), 300)],
+    ids=["textbook", "field"],
+)
+def test_probabilities_are_calibrated_in_each_range(settings, count):
+    network, settings = case("case57"), replace(settings, noise_angle=0.1, noise_magnitude=0.0017)
+    channels = pmu_channels(network, [13, 34, 53], currents=False)
     identifier = Identifier(network, channels, settings)
     tops = [
         (event, identifier.identify(p.before, p.after).candidates[0])
-        for event, p in random_pairs(network, channels, settings, ["line"], 300)
+        for event, p in random_pairs(network, channels, settings, ["line"], count)
     ]
-    stated, right = np.mean([(top.probability, top.event == event) for event, top in tops], axis=0)
-    assert 0.2 < stated < 0.8
-    assert abs(stated - right) < 0.07
+    stated, right = np.array([(top.probability, top.event == event) for event, top in tops]).T
+    for low, high in ((0.0, 0.15), (0.15, 0.6), (0.6, 1.01)):
+        chosen = (stated >= low) & (stated < high)
+        error = np.sqrt((stated * (1 - stated))[chosen].sum()) / chosen.sum()
+        assert chosen.sum() >= 20
+        assert abs(stated[chosen].mean() - right[chosen].mean()) < 3 * error + 0.02
 
 
 def test_events_that_cannot_be_told_apart_are_equal_and_shown_together():
@@ -181,7 +191,7 @@ def test_the_bound_finds_the_partition_that_enumeration_does(monkeypatch):
     bounded = diagnose(network, pmus, event, settings)
     assert "8,177 partitions" in bounded.notes[0]
     monkeypatch.setattr(substations, "MOST_LISTED_BAYS", 14)
-    monkeypatch.setattr(search, "SOLVE_BUDGET", 1e9)
+    monkeypatch.setattr(Identifier, "tuning", replace(TUNING, solve_budget=1e9))
     listed = diagnose(network, pmus, event, settings)
     ours, theirs = (
         {str(c.event): c.probability for c in answer.candidates[:4]} for answer in (bounded, listed)
@@ -307,36 +317,43 @@ def test_sparing_none_its_own_covariance_changes_no_probability(monkeypatch):
     channels = pmu_channels(network, network.buses.number[::4].tolist())
     pairs = [pair for _, pair in random_pairs(network, channels, Settings(), ["line", "load"], 30)]
 
+    built, make = [], likelihood.Likelihood.quiet_covariance.func
+    monkeypatch.setattr(
+        likelihood.Likelihood.quiet_covariance, "func", lambda one: built.append(1) or make(one)
+    )
+
     def chances_and_quiet_covariances():
-        identifier, chances, built = Identifier(network, channels), [], 0
-        for pair in pairs:
-            before, after = map(identifier.probes.vector, (pair.before, pair.after))
-            observations, stuck = [comparison.Observation(before, after)], np.zeros(len(channels), bool)
-            best_assumption = identifier.situation.assess(observations, stuck)[0]
-            built += "quiet_covariance" in vars(best_assumption.search.comparisons[0])
-            chances.append((best_assumption.probabilities[0], best_assumption.probabilities.max()))
-        return chances, built
+        built.clear()
+        identifier = Identifier(network, channels)
+        return [identifier.identify(p.before, p.after).candidates[0].probability for p in pairs], len(built)
 
     spared, few = chances_and_quiet_covariances()
-    monkeypatch.setattr(comparison, "UNMISTAKABLE", np.inf)
+    monkeypatch.setattr(Identifier, "tuning", replace(TUNING, unmistakable=np.inf))
     thorough, many = chances_and_quiet_covariances()
     assert few < many
     np.testing.assert_allclose(spared, thorough, atol=1e-6)
 
 
 def test_no_event_stays_exact_when_old_solutions_are_forgotten(monkeypatch):
-    monkeypatch.setattr(view, "KEPT_BYTES", 0)
+    monkeypatch.setattr(response, "KEPT_BYTES", 0)
     network = case("case14")
-    one = Identifier(network, pmu_channels(network, [2, 9])).situation.view()
-    assert one.solve([parse_event(network, "line:2-3").moves])[0] is not None
-    assert one.solve([()])[0].readings is one.sensitivity.base
+    one = Identifier(network, pmu_channels(network, [2, 9])).belief.response("field", TUNING)
+    assert one.solve([parse_event(network, "line:2-3").change])[0] is not None
+    assert one.solve([Change()])[0].readings is one.sensitivity.base
 
 
 @pytest.mark.parametrize(("budget", "kept"), [(10**6, 4), (3 * 14, 3), (0, 2)])
 def test_fewer_screens_are_kept_of_a_large_network(monkeypatch, budget, kept):
-    monkeypatch.setattr(view, "KEPT_SCREEN_BUSES", budget)
+    monkeypatch.setattr(likelihood, "KEPT_SCREEN_BUSES", budget)
     network = case("case14")
-    one = Identifier(network, pmu_channels(network, [2, 9])).situation.view()
-    masks = [one.sensitivity.usable & (np.arange(len(one.sensitivity.base)) != k) for k in range(4, 10)]
-    screens = [weakref.ref(one.screen(mask, False, True)) for mask in masks]
+    belief = Identifier(network, pmu_channels(network, [2, 9])).belief
+    sites, count = belief.catalog(belief.settings.prior()).sites, len(belief.probes)
+    screens = [
+        weakref.ref(
+            likelihood.standing_for(
+                belief, SETTLED, sites, np.arange(count) != k, False, False, TUNING
+            ).screen
+        )
+        for k in range(4, 10)
+    ]
     assert [screen() is not None for screen in screens] == [False] * (6 - kept) + [True] * kept

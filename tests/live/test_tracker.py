@@ -10,11 +10,12 @@ from c37118_tools import follow
 from oracle import case
 
 import gridsleuth
-from gridsleuth.identify.view import View
+from gridsleuth.identify.response import Response
 from gridsleuth.live import tracker
 from gridsleuth.live.store import Store
+from gridsleuth.model.elements import Shunts
 from gridsleuth.model.recording import Frames
-from gridsleuth.tracking import excerpts, scanner
+from gridsleuth.tracking import excerpts, revisions
 from gridsleuth.tracking.beam import Node
 
 
@@ -47,6 +48,12 @@ def test_a_stored_finding_gives_the_report_of_a_fresh_one(scene, tmp_path):
             assert_alike(panel.figure, its.figure)
         np.testing.assert_equal(stored.to_dict(), fresh.to_dict())
         assert repr(stored) == repr(fresh)
+        for kept, own in zip(stored.candidates, fresh.candidates, strict=True):
+            facts = [(e, hash(e), e.kind, e.buses, e.parts) for e in (kept.event, own.event)]
+            assert facts[0] == facts[1]
+        one, other = (each.candidates[0].event.apply(scene.network) for each in (stored, fresh))
+        assert one.branches.in_service.tolist() == other.branches.in_service.tolist()
+        assert (~one.branches.in_service).sum() == 1
     assert stored.state.flows_frame().equals(fresh.state.flows_frame())
 
 
@@ -56,7 +63,7 @@ def alive(kind):
 
 
 def test_what_is_held_does_not_grow_with_the_findings(monkeypatch):
-    monkeypatch.setattr(scanner, "REVISABLE", 2)
+    monkeypatch.setattr(revisions, "REVISABLE", 2)
     monkeypatch.setattr(tracker, "_REMEMBERED", 3)
     monkeypatch.setattr(excerpts, "MOST_READINGS", 1000)
     network, held, whole, lighten = case("case14"), [], [], excerpts.lightened
@@ -67,7 +74,7 @@ def test_what_is_held_does_not_grow_with_the_findings(monkeypatch):
         return lighten(finding)
 
     monkeypatch.setattr(tracker, "lightened", spy)
-    views = alive(View)
+    views = alive(Response)
     for count in (5, 9):
         events = [(4.0 + 10 * k, ("line:2-4", "close:2-4")[k % 2]) for k in range(count)]
         channels = gridsleuth.pmu_channels(network, [2, 6, 9])
@@ -75,8 +82,8 @@ def test_what_is_held_does_not_grow_with_the_findings(monkeypatch):
             network, gridsleuth.simulate_recording(network, channels, events, seconds=10 * count + 5)
         )
         assert follower.events == ["line:2-4#1"]
-        assert len(follower._told) == len(follower._models[0].found) == 3
-        assert alive(View) == views  # the factors and solved events of every identification
+        assert len(follower._told) == 3
+        assert alive(Response) == views  # the factors and solved events of every identification
         assert len(whole) >= count
         assert not any(readings() is not None for readings in whole)
         held.append([alive(kind) for kind in (gridsleuth.Finding, gridsleuth.Network, Frames, Node)])
@@ -140,3 +147,49 @@ def test_a_finding_is_judged_again_with_a_corrected_model(scene, tmp_path):
     assert str(gridsleuth.stored_finding(tmp_path / "s.db", 1).candidates[0].event) != scene.events[0]
     (again,) = gridsleuth.reexamine(tmp_path / "s.db", 1, scene.network)
     assert (str(again.candidates[0].event), again.explained) == (scene.events[0], True)
+
+
+def two_banks():
+    network = case("case14")
+    banks = Shunts(bus=np.full(2, network.bus_index(9)), admittance=np.array([0.19j, 0.08j]))
+    return replace(network, shunts=banks)
+
+
+def test_two_banks_at_a_bus_have_names_of_their_own_and_the_second_does_not_undo_the_first():
+    network = two_banks()
+    assert len(gridsleuth.parse_event(network, "shunt:9").moves) == 2
+    events = [(5.0, "shunt:9#2"), (15.0, "shunt:9#1"), (25.0, "shunt:9#2")]
+    recording = gridsleuth.simulate_recording(
+        network, gridsleuth.pmu_channels(network, [4, 9]), events, seconds=35
+    )
+    assert follow(network, recording, end_s=24).events == ["shunt:9#2", "shunt:9#1"]
+    assert follow(network, recording).events == ["shunt:9#1"]
+
+
+def test_a_split_that_takes_the_pmu_survives_a_restart(tmp_path):
+    network = case("case39")
+    channels, heard = gridsleuth.pmu_channels(network, [3, 6, 16, 22, 26]), []
+    events = [(5.0, "split:6/7#1,11#1,pmu"), (32.0, "line:26-28")]
+    recording = gridsleuth.simulate_recording(network, channels, events, seconds=42)
+    with Store(tmp_path / "s.db", write=True) as store:
+        first = follow(network, recording, store, end_s=20)
+    with Store(tmp_path / "s.db", write=True) as store:
+        second = follow(network, recording, store, lambda finding, *_: heard.append(finding), start_s=21)
+    assert first.events == second.events[:1] == ["split:6/7#1,11#1"]
+    assert second._scanner.belief.probes.terminal.tolist() == first._scanner.belief.probes.terminal.tolist()
+    assert first._scanner.belief.probes.terminal.tolist() != first._scanner.probes.terminal.tolist()
+    (again,) = gridsleuth.reexamine(tmp_path / "s.db", 2, network)
+    for finding in (heard[-1], again):
+        assert (str(finding.candidates[0].event), finding.explained) == ("line:26-28#1", True)
+        assert not any("No state of the model fits" in note for note in finding.notes)
+
+
+def test_after_an_unexplained_step_the_scanner_and_the_monitor_hold_one_topology():
+    network, settings = case("case39"), gridsleuth.Settings(kinds="line", max_events=1)
+    channels = gridsleuth.pmu_channels(network, [2, 6, 10, 16, 23, 26])
+    recording = gridsleuth.simulate_recording(network, channels, [(5.0, "load:20")], seconds=15)
+    scanner = gridsleuth.Scanner(network, recording.columns, settings)
+    (finding,) = scanner.feed(recording.read())
+    assert not finding.explained
+    assert (scanner.events, scanner.network.branches.in_service.all()) == ((), True)
+    assert follow(network, recording, settings=settings).events == []

@@ -7,8 +7,8 @@ from oracle import case
 from simulated import readings, textbook, voltages
 
 from gridsleuth import Arrangement, DcModel, InputError, Layouts, build_method, pmu_channels
+from gridsleuth.events.split import SPLIT
 from gridsleuth.methods.split_milp import highs
-from gridsleuth.model.bus_events import BusSplit
 from gridsleuth.model.moves import NEW_SECTION
 from gridsleuth.model.network import Port
 from gridsleuth.model.substations import split_table
@@ -27,7 +27,7 @@ def enumerated(network, number, metered, flows, change, settings):
     )
     splits = split_table(network, np.arange(len(network.buses)) == bus, settings.layouts).moves
     for row in range(splits.size):
-        event = BusSplit.of(network, splits.moves(row))
+        event = SPLIT.of(network, splits.moves(row))
         if find_islands(event.apply(network)).any():
             continue
         after = DcModel(event.apply(network))

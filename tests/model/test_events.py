@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from oracle import case, edited
 
 from gridsleuth import Arrangement, InputError, Layouts, Settings, parse_event, read_layouts
+from gridsleuth.events import FAMILIES
 from gridsleuth.model.bays import Bays
-from gridsleuth.model.kinds import KINDS
 from gridsleuth.model.network import Port
 from gridsleuth.model.substations import split_table
 from gridsleuth.model.switchgear import Nodes, Switches, Switchgear
@@ -22,7 +22,7 @@ def everywhere(network):
 def splits_at(network, number, layouts=None):
     splits = split_table(network, everywhere(network), layouts)
     rows = np.flatnonzero(splits.bus == network.bus_index(number))
-    return {str(KINDS["split"].of(network, splits.moves.moves(row))) for row in rows}
+    return {str(FAMILIES["split"].of(network, splits.moves.moves(row))) for row in rows}
 
 
 @pytest.mark.parametrize(
@@ -66,8 +66,8 @@ def test_bad_names_say_why(typed, cause):
 @given(seed=st.integers(0, 10**6), kind=st.sampled_from(["line", "gen", "load", "shunt", "split"]))
 def test_every_name_parses_back_to_the_same_moves(seed, kind):
     network = case("case118")
-    table = KINDS[kind].table(network, everywhere(network))
-    event = KINDS[kind].of(network, table.moves(seed % table.size))
+    table = FAMILIES[kind].table(network, everywhere(network))
+    event = FAMILIES[kind].of(network, table.moves(seed % table.size))
     assert parse_event(network, event.name).moves == event.moves
 
 
@@ -139,8 +139,8 @@ def test_breakers_decide_the_splits_name_them_and_can_close_again():
     assert split.breakers == ("CB1", "CB3")
     after = split.apply(network)
     assert after.buses.number[after.branches.to_bus[after.branch_index(4, 15)]] == 15
-    merges = KINDS["merge"].table(after, everywhere(after))
-    merge = KINDS["merge"].of(after, merges.moves(0))
+    merges = FAMILIES["merge"].table(after, everywhere(after))
+    merge = FAMILIES["merge"].of(after, merges.moves(0))
     assert (merges.size, merge.name, merge.breakers) == (1, "merge:5&15", ("CB1", "CB3"))
     assert merge.apply(after).terminal_bus.tolist() == network.terminal_bus.tolist()
 

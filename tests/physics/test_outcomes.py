@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracle import case, edited, pypower_solution, pypower_voltages
 
+from gridsleuth.events import FAMILIES, parse_event
 from gridsleuth.model.channels import pmu_channels
 from gridsleuth.model.errors import PowerFlowError
-from gridsleuth.model.kinds import KINDS, parse_event
 from gridsleuth.model.moves import MoveTable
 from gridsleuth.model.network import Port
 from gridsleuth.physics.admittance import branch_admittances, find_islands
@@ -23,7 +23,7 @@ def solver_for(network, response="textbook"):
 
 def assert_as_pypower(solver, event):
     after = event.apply(solver.point.network)
-    flow = solver.flow_after(event)
+    flow = solver.after(event)[1]
     live = flow.island[: len(after.buses)] >= 0
     expected = pypower_voltages(edited(after, "buses", ~live, in_service=False))
     assert np.abs(phasors(flow)[: len(live)] - expected)[live].max() < 1e-7, event
@@ -34,9 +34,9 @@ def assert_as_pypower(solver, event):
 def test_every_kind_agrees_with_pypower(kind):
     network = case("case118")
     solver = solver_for(network)
-    table = KINDS[kind].table(network, solver.point.island >= 0)
+    table = FAMILIES[kind].table(network, solver.point.island >= 0)
     for row in np.random.default_rng(0).permutation(table.size)[:14]:
-        event = KINDS[kind].of(network, table.moves(row))
+        event = FAMILIES[kind].of(network, table.moves(row))
         if str(event) != "gen:69#1":
             assert_as_pypower(solver, event)
 
@@ -56,7 +56,7 @@ def test_a_radial_trip_drops_what_is_behind_it_and_closing_brings_it_back():
 
     feeder = case("case57")
     opened = parse_event(feeder, "line:32-33").apply(feeder)
-    flow = solver_for(opened).flow_after(parse_event(opened, "close:32-33"))
+    flow = solver_for(opened).after(parse_event(opened, "close:32-33"))[1]
     assert np.abs(phasors(flow)[:57] - pypower_voltages(feeder)).max() < 1e-7
 
 
@@ -69,8 +69,8 @@ def test_a_feeder_keeps_the_side_with_the_source():
 def test_a_merge_undoes_a_split():
     network = case("case14")
     point = solver_for(network).point_after(parse_event(network, "split:4/5#1,9#1,load"))
-    merges = KINDS["merge"].table(point.network, point.island >= 0)
-    event = KINDS["merge"].of(point.network, merges.moves(0))
+    merges = FAMILIES["merge"].table(point.network, point.island >= 0)
+    event = FAMILIES["merge"].of(point.network, merges.moves(0))
     assert str(event) == "merge:4&15"
     merged = EventSolver(point, "textbook").point_after(event)
     assert np.abs((merged.vm * np.exp(1j * merged.va))[:14] - pypower_voltages(network)).max() < 1e-7
@@ -124,7 +124,7 @@ def test_the_jump_is_the_linear_circuit():
     source = np.zeros(39, complex)
     source[at] = (point.power(Port.GENERATOR) / voltage[at]).conj() + machine * voltage[at]
     np.testing.assert_allclose(
-        phasors(solver.flow_after(event))[:39], np.linalg.solve(matrix, source), atol=1e-8
+        phasors(solver.after(event)[1])[:39], np.linalg.solve(matrix, source), atol=1e-8
     )
 
 
@@ -142,7 +142,7 @@ def test_every_channel_type_reads_as_pypower():
 
 def test_an_event_with_no_solution_says_so():
     with pytest.raises(PowerFlowError, match="no solution"):
-        solver_for(case("case57")).flow_after(parse_event(case("case57"), "line:35-36"))
+        solver_for(case("case57")).after(parse_event(case("case57"), "line:35-36"))[1]
 
 
 @given(seed=st.integers(0, 10**6))

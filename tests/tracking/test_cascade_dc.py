@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import multivariate_normal, norm
 
 from gridsleuth import DcTracker, Dynamics, GridsleuthWarning, InputError, Settings, parse_event
-from gridsleuth.model.events import LineTrip, simultaneous
+from gridsleuth.events.line import LINE
+from gridsleuth.model.events import simultaneous
 from gridsleuth.physics.admittance import find_islands
 
 PMUS = [1, 3, 7, 11, 12, 14]
@@ -63,7 +64,7 @@ def named(readings):
 
 
 def pattern(network, opened):
-    return str(simultaneous(LineTrip.at(network, row) for row in opened))
+    return str(simultaneous(LINE.at(network, row) for row in opened))
 
 
 def enumerate_histories(

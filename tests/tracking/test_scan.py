@@ -183,14 +183,17 @@ def test_naspi_line_trip_from_voltages_without_its_own_pmus(shared):
 
 
 def test_every_labelled_fault_is_one_disturbance(shared):
+    checked = 0
     for details in sorted(shared.glob("recordings/*/details.csv")):
         for row in pd.read_csv(details).dropna().itertuples():
+            checked += 1
             recording = read_recording(details.with_name(row.recording))
             steps = StepDetector(recording.columns).feed(recording.read(), last=True)
             near = [step for step in steps if abs(step.offset_s - row.fault_end_s) < 1.5]
             assert [(step.fault, abs(step.offset_s - row.fault_end_s) < 0.07) for step in near] == [
                 (True, True)
             ], row
+    assert checked >= 10
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

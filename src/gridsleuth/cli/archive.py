@@ -12,8 +12,8 @@ from gridsleuth.model.errors import InputError
 
 if TYPE_CHECKING:
     from gridsleuth.model.network import Network
-    from gridsleuth.model.settings import Settings
     from gridsleuth.planning.archive import ScannedRecording
+    from gridsleuth.settings import Settings
 
 SOME_FAILED = 1
 

@@ -14,7 +14,7 @@ from gridsleuth.model.errors import InputError
 
 if TYPE_CHECKING:
     from gridsleuth.model.network import Network
-    from gridsleuth.model.settings import Settings
+    from gridsleuth.settings import Settings
 
 NetworkArgument = Annotated[
     str, typer.Argument(metavar="NETWORK", help="A network file, or the name of a MATPOWER case.")
@@ -69,8 +69,8 @@ def takes_physics(command: Command) -> Command:
 def pop_settings(flags: dict[str, Any], network: "Network") -> "Settings":
     """Take the flags of `Settings` out of a command's keyword arguments."""
     from gridsleuth.formats.layouts import read_layouts
-    from gridsleuth.model.settings import Settings
     from gridsleuth.model.substations import Arrangement, Layouts
+    from gridsleuth.settings import Settings
 
     given = {
         name: value for name in _EVENT_FLAGS | PHYSICS_FLAGS if (value := flags.pop(name, None)) is not None

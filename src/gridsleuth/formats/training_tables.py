@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridsleuth.events import parse_event
 from gridsleuth.formats.recordings import cells
 from gridsleuth.formats.recordings.clock import is_time_name
 from gridsleuth.formats.recordings.opening import Source, open_table
@@ -13,7 +14,6 @@ from gridsleuth.formats.recordings.options import MAX_CELLS_IN_MEMORY, Options, 
 from gridsleuth.formats.recordings.table import no_rows, quoted
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError, warn
-from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
 

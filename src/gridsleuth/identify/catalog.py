@@ -1,126 +1,162 @@
-"""Every single event under consideration, with its prior, as arrays. No event object exists until shown."""
+"""Every single event under consideration, as arrays. No event object exists until one is shown."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from gridsleuth.events.family import Family, Hypotheses, Scope
+from gridsleuth.events.none import NONE
 from gridsleuth.model.arrays import Bools, Floats, Ints, expand_ranges
-from gridsleuth.model.bays import Bays
-from gridsleuth.model.errors import InputError
+from gridsleuth.model.change import Change
+from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.events import Event
-from gridsleuth.model.kinds import KINDS
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
-from gridsleuth.model.network import Network, Port
-from gridsleuth.model.settings import Settings
-from gridsleuth.model.substations import Splits, split_table
+from gridsleuth.model.network import Network
+from gridsleuth.physics.power_flow import OperatingPoint
+from gridsleuth.physics.probes import VA, Probes
+from gridsleuth.settings import Settings
 
-KIND_NAMES = tuple(KINDS)
-NONE, SPLIT = KIND_NAMES.index("none"), KIND_NAMES.index("split")
+Prior = dict[Family, float]  # each family's mass, not yet normalised
+
+
+class Sites(NamedTuple):
+    """Switchings in groups, each with one subspace that holds the fingerprints of all its members.
+
+    The first `singles` are a site each. Each later site is a bus with whatever can happen to it.
+    """
+
+    switchings: MoveTable
+    start: Ints
+    extents: MoveTable  # every terminal that any switching of the site moves
+    singles: int
 
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
-    """Events are grouped in sites, each with one subspace that holds the fingerprints of all its events.
+    """Hypotheses in the order of their switchings, which several may share. In a whole one, the first is `none`."""
 
-    The first `singles` events are a site each, and event 0 is always `none`. Each later site is a bus with
-    its splits; it has none if they are too many to list.
-    """
-
-    network: Network
-    moves: MoveTable
-    kind: Ints
-    log_prior: Floats
-    singles: int
-    site_start: Ints
-    site_moves: MoveTable  # every terminal that any event of the site moves
-    split_bus: Ints  # of each later site
-    log_bus_prior: float  # of all the splits of one bus together
-
-    def event(self, row: int) -> Event:
-        return KINDS[KIND_NAMES[self.kind[row]]].of(self.network, self.moves.moves(row))
+    scope: Scope
+    families: tuple[Family, ...]
+    sites: Sites
+    switching: Ints
+    family: Ints
+    log_share: Floats  # of its family's mass
+    bus: Ints  # of each later site
+    bus_share: Floats  # a row per family: how much of its mass each of those holds
+    unlisted: Ints  # for each of those, the family whose events there are too many to list, or -1
 
     @cached_property
-    def unlisted_sites(self) -> Ints:
-        return np.flatnonzero(np.diff(self.site_start) == 0)
+    def first(self) -> Ints:
+        """Site k has the hypotheses first[k]:first[k + 1]."""
+        return self.switching.searchsorted(self.sites.start)
+
+    def at(self, sites: Ints) -> tuple[Ints, Ints, Ints]:
+        """The hypotheses of these sites; the site of each; and its switching's place among those of the sites."""
+        which, rows = expand_ranges(self.first[sites], self.first[sites + 1])
+        counts = self.sites.start[sites + 1] - self.sites.start[sites]
+        shift = np.cumsum(counts) - counts - self.sites.start[sites]
+        return rows, sites[which], self.switching[rows] + shift[which]
+
+    @cached_property
+    def singles(self) -> tuple[Ints, Ints, Ints]:
+        return self.at(np.arange(self.sites.singles))
+
+    @cached_property
+    def lasts(self) -> Bools:
+        return np.array([family.lasts for family in self.families])[self.family]
+
+    def change(self, row: int) -> Change:
+        return Change(self.sites.switchings.moves(self.switching[row]), lasts=bool(self.lasts[row]))
+
+    def event(self, row: int) -> Event:
+        return self.families[int(self.family[row])].of(self.scope.network, self.change(row).moves)
+
+    @cached_property
+    def _is_possible(self) -> Bools:
+        return np.asarray(
+            (np.bincount(self.family, minlength=len(self.families)) + self.bus_share.sum(axis=1)) > 0
+        )
+
+    def log_masses(self, prior: Prior) -> Floats:
+        """Of each family, among those that have any event here."""
+        masses = np.array([prior.get(family, 0.0) for family in self.families]) * self._is_possible
+        if not masses.any():
+            cause = f"the network has no possible event of the kind {' or '.join(one.kind for one in prior)}"
+            raise InputError(cause, "Add other kinds to --kinds.", self.scope.network.source)
+        return np.asarray(np.log(masses / masses.sum(), out=np.full(len(masses), -np.inf), where=masses > 0))
 
 
-def build_catalog(
-    network: Network, energised: Bools, metered: Bools, settings: Settings, slacks: Ints | None = None
-) -> Catalog:
-    """`metered` marks the buses whose voltage is read: such a PMU may end up on either section of a split."""
-    weights = settings.kind_weights()
-    tables = {
-        kind: KINDS[kind].table(network, energised)
-        for kind in KINDS
-        if kind in {*weights, "none"} - {"split"}
-    }
-    splits = split_table(network, energised & ("split" in weights), settings.layouts)
-    split_bus = np.union1d(splits.bus, splits.unlisted)
-    sizes = {kind: table.size for kind, table in tables.items()} | {"split": len(split_bus)}
-    total = sum(weight for kind, weight in weights.items() if sizes[kind])
-    if not total:
-        cause = f"the network has no possible event of the kind {' or '.join(weights)}"
-        raise InputError(cause, "Add other kinds to --kinds.", network.source)
-    each = {
-        kind: np.log(weights[kind] / total / size) if kind in weights and size else -np.inf
-        for kind, size in sizes.items()
-    }
+def scope_of(point: OperatingPoint, probes: Probes | None, settings: Settings) -> Scope:
+    metered = np.zeros(len(point.vm), bool)
+    if probes:
+        metered[point.wiring.home[probes.terminal[probes.quantity <= VA]]] = True
+    return Scope(point.network, point.vm > 0, point.drawn, metered, settings.layouts, point.slack)
 
-    split_moves, bus = with_meter_variants(network, *_around_slacks(network, splits, slacks), metered)
-    counts = np.bincount(bus, minlength=len(energised))
-    singles = MoveTable.joined(list(tables.values()))
-    repeats = [table.size for table in tables.values()]
+
+def build_catalog(scope: Scope, families: Sequence[Family]) -> Catalog:
+    families = tuple(dict.fromkeys([NONE, *families]))
+    return catalog_of(scope, families, [family.hypotheses(scope) for family in families])
+
+
+def listed_events(
+    point: OperatingPoint, probes: Probes | None, settings: Settings
+) -> tuple[Catalog, Ints, Floats]:
+    """For a study or a bank, which take events one by one: a catalog, its rows that count, and their priors."""
+    prior = settings.prior()
+    catalog = build_catalog(
+        scope_of(point, probes, settings)._replace(slacks=np.empty(0, np.int64)), tuple(prior)
+    )
+    if unlisted := (catalog.unlisted >= 0).sum():
+        warn(
+            f"left out the splits of {unlisted} buses, which have too many to list; give their --arrangement"
+        )
+    log_prior = catalog.log_share + catalog.log_masses(prior)[catalog.family]
+    rows = np.flatnonzero(np.isfinite(log_prior))
+    return catalog, rows, np.exp(log_prior[rows])
+
+
+def catalog_of(scope: Scope, families: tuple[Family, ...], listed: Sequence[Hypotheses]) -> Catalog:
+    counts = [one.moves.size for one in listed]
+    moves, log_share = (
+        MoveTable.joined([one.moves for one in listed]),
+        np.concatenate([one.log_share for one in listed]),
+    )
+    family = np.repeat(np.arange(len(listed)), counts)
+    bus = np.concatenate([np.full(one.moves.size, -1) if one.bus is None else one.bus for one in listed])
+    alone, together = np.flatnonzero(bus < 0), np.flatnonzero(bus >= 0)
+    together = together[np.argsort(bus[together], kind="stable")]
+    originals, original = _distinct(moves.take(alone))
+    order, singles = np.argsort(original, kind="stable"), len(originals)
+    buses = np.unique(np.concatenate([bus[together], *(one.unlisted for one in listed)]))
+    bus_share, unlisted = np.zeros((len(listed), len(buses))), np.full(len(buses), -1)
+    np.add.at(bus_share, (family[together], buses.searchsorted(bus[together])), np.exp(log_share[together]))
+    for position, one in enumerate(listed):
+        at = buses.searchsorted(one.unlisted)
+        bus_share[position, at], unlisted[at] = np.exp(one.log_unlisted_share), position
+    sites = Sites(
+        moves.take(np.concatenate([alone[originals], together])),
+        np.concatenate([np.arange(singles + 1), singles + bus[together].searchsorted(buses, "right")]),
+        MoveTable.joined([moves.take(alone[originals]), whole_buses(scope.network, buses)]),
+        singles,
+    )
+    rows = np.concatenate([alone[order], together])
+    switching = np.concatenate([original[order], singles + np.arange(len(together))])
     return Catalog(
-        network,
-        MoveTable.joined([singles, split_moves]),
-        np.repeat([*map(KIND_NAMES.index, tables), SPLIT], [*repeats, len(bus)]),
-        np.concatenate(
-            [np.repeat([each[kind] for kind in tables], repeats), each["split"] - np.log(counts[bus])]
-        ),
-        singles.size,
-        np.concatenate([np.arange(singles.size + 1), singles.size + np.cumsum(counts[split_bus])]),
-        MoveTable.joined([singles, whole_buses(network, split_bus)]),
-        split_bus,
-        float(each["split"]),
+        scope, families, sites, switching, family[rows], log_share[rows], buses, bus_share, unlisted
     )
 
 
-def _around_slacks(network: Network, splits: Splits, slacks: Ints | None) -> tuple[MoveTable, Ints]:
-    """Where a slack generator would move, the other section does, so that the reference stays in the site."""
-    terminals = network.port_start[Port.GENERATOR] + (np.empty(0, np.int64) if slacks is None else slacks)
-    rows = (
-        splits.moves.start.searchsorted(np.flatnonzero(np.isin(splits.moves.terminal, terminals)), "right")
-        - 1
-    )
-    if not len(rows):
-        return splits.moves, splits.bus
-    bays = {bus: Bays.at(network, bus).flat for bus in set(splits.bus[rows].tolist())}
-    moved = ({terminal for terminal, _ in splits.moves.moves(row)} for row in rows)
-    others = (
-        tuple((t, NEW_SECTION) for t in bays[bus] if t not in section)
-        for bus, section in zip(splits.bus[rows].tolist(), moved, strict=True)
-    )
-    kept = np.delete(np.arange(len(splits.bus)), rows)
-    return MoveTable.joined([splits.moves.take(kept), MoveTable.of(others)]), splits.bus[
-        np.concatenate([kept, rows])
-    ]
-
-
-def with_meter_variants(
-    network: Network, splits: MoveTable, bus: Ints, metered: Bools
-) -> tuple[MoveTable, Ints]:
-    """The splits in order of their bus. At a metered bus each comes twice, the second time taking the PMU."""
-    source = np.argsort(bus, kind="stable")
-    source = np.repeat(source, 1 + metered[bus[source]])
-    takes_meter = np.diff(source, prepend=-1) == 0
-    event, row = expand_ranges(splits.start[source], splits.start[source + 1] + takes_meter)
-    is_meter = row == splits.start[source + 1][event]
-    terminal = np.where(
-        is_meter, network.port_start[Port.METER] + bus[source][event], splits.terminal.take(row, mode="clip")
-    )
-    start = np.concatenate([[0], np.cumsum(np.diff(splits.start)[source] + takes_meter)])
-    return MoveTable(start, terminal, np.full(len(terminal), NEW_SECTION)), bus[source]
+def _distinct(table: MoveTable) -> tuple[Ints, Ints]:
+    """The first of each set of equal rows, in order, and each row's place among those. Rows are compared by a hash."""
+    mixed = (table.terminal * 0x9E3779B1 + table.destination).astype(np.uint64)
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9) + np.uint64(1)
+    hashes = np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(mixed)])[table.start])
+    _, first, which = np.unique(hashes, return_index=True, return_inverse=True)
+    return np.sort(first), np.argsort(np.argsort(first))[which]
 
 
 def whole_buses(network: Network, buses: Ints) -> MoveTable:

@@ -1,19 +1,33 @@
 """Metered branches whose readings contradict their status in the model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from gridsleuth.events.close import CLOSE
+from gridsleuth.events.line import LINE
+from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.arrays import Floats
-from gridsleuth.model.events import Event, LineClosing, LineTrip
+from gridsleuth.model.events import Event
 from gridsleuth.model.network import Port
 from gridsleuth.physics.power_flow import OperatingPoint
 from gridsleuth.physics.probes import IM, P, Probes, Q
 
-IDLE = 1.2e-3  # pu: six times the least noise of a current
-FLOWING = 0.01
+
+class Contradiction(NamedTuple):
+    correction: Event  # that would mend the model
+    reads: float  # pu
+
+    def __str__(self) -> str:
+        state = f"open in the model but reads {self.reads:.2f} pu"
+        if self.correction.kind == LINE.kind:
+            state = "in service in the model but reads zero"
+        return f"branch {self.correction.name.partition(':')[2]} is {state}"
 
 
 class StatusCheck:
-    def __init__(self, point: OperatingPoint, probes: Probes) -> None:
+    def __init__(self, point: OperatingPoint, probes: Probes, tuning: Tuning) -> None:
+        self.tuning = tuning
         self.network = network = point.network
         branches, bus_on = network.branches, network.buses.in_service
         flows = np.flatnonzero(np.isin(probes.quantity, (IM, P, Q)) & (probes.terminal < 2 * len(branches)))
@@ -25,26 +39,16 @@ class StatusCheck:
         self.closed = network.connected(Port.FROM)[self.rows]
         # A line that is open at its far end only still draws its charging current.
         closable = ~branches.in_service & bus_on[branches.from_bus] & bus_on[branches.to_bus]
-        self.most = np.where(closable, FLOWING + 1.5 * np.abs(branches.charging), np.inf)[self.rows]
+        self.most = np.where(closable, tuning.least_flow + 1.5 * np.abs(branches.charging), np.inf)[self.rows]
 
-    def __call__(self, readings: Floats) -> list[tuple[Event, str]]:
-        """For each contradiction, the event that would mend the model, and a sentence for the user."""
+    def __call__(self, readings: Floats) -> tuple[Contradiction, ...]:
         if not len(self.rows):
-            return []
+            return ()
         values = np.abs(readings[self.channels])
         read = np.fmax.reduceat(values, self.starts)
-        idle = (
-            self.closed
-            & (read < IDLE)
-            & (np.maximum.reduceat(self.expected * np.isfinite(values), self.starts) > FLOWING)
+        expected = np.maximum.reduceat(self.expected * np.isfinite(values), self.starts)
+        idle = self.closed & (read < self.tuning.idle_flow) & (expected > self.tuning.least_flow)
+        return tuple(
+            Contradiction((LINE if idle[k] else CLOSE).at(self.network, int(self.rows[k])), float(read[k]))
+            for k in np.flatnonzero(idle | (read > self.most)).tolist()
         )
-        found = []
-        for k in np.flatnonzero(idle | (read > self.most)).tolist():
-            event = (LineTrip if idle[k] else LineClosing).at(self.network, int(self.rows[k]))
-            state = (
-                "in service in the model but reads zero"
-                if idle[k]
-                else f"open in the model but reads {read[k]:.2f} pu"
-            )
-            found.append((event, f"branch {event.name.partition(':')[2]} is {state}"))
-        return found

@@ -10,6 +10,7 @@ import numpy as np
 from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.physics.balance import fill_phasors, wrap_one
 from gridsleuth.physics.probes import IA, IM, VA, VM, Probes
+from gridsleuth.physics.rotation import common_rotation
 from gridsleuth.physics.sensitivity import Sensitivity
 from gridsleuth.sparse.compiler import helper, kernel
 
@@ -39,6 +40,8 @@ class Features:
         probes, rows, base = sensitivity.probes, sensitivity.rows, sensitivity.base
         self.count = int(valid.sum())
         self.is_angle = (probes.quantity == VA) | (probes.quantity == IA)
+        self.is_flow = probes.quantity >= IM  # currents and powers
+        self.has_flows = bool((self.is_flow & valid).any())
         self.scale = np.where(probes.quantity == IA, rows.size, 1.0)
         self.along, self.across = _both_valid(probes, valid)
         self.paired = np.zeros(len(valid), bool)
@@ -76,8 +79,8 @@ class Features:
         """Each angle's part of the common rotation, roughly; the fit leaves the rest free."""
         turn = np.zeros(len(before))
         for island, anchors in zip(self.sensitivity.metered_islands, self.anchors, strict=True):
-            mean = np.angle(np.exp(1j * (after[anchors] - before[anchors])).sum())
-            turn[self.is_angle & (self.sensitivity.island == island)] = mean
+            here = self.is_angle & (self.sensitivity.island == island)
+            turn[here] = common_rotation(after[anchors] - before[anchors])
         return turn
 
     def change(self, before: Floats, after: Floats) -> Floats:
@@ -102,11 +105,6 @@ class Features:
             self.scale[self.across] * change[self.reference] / np.maximum(self.scale[self.reference], 1e-9)
         )
         return local
-
-    @property
-    def is_flow(self) -> Bools:
-        """Currents and powers."""
-        return np.asarray(self.sensitivity.probes.quantity >= IM)
 
 
 @helper

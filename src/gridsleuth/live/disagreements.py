@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from gridsleuth.live import logs
 from gridsleuth.model.events import Event
 from gridsleuth.tracking.audit import topology_corrections
-from gridsleuth.tracking.scanner import Scanner, after_events
+from gridsleuth.tracking.scanner import Scanner
 
 AUDIT_EVERY_S = 300.0  # unmetered branches take as long to check as a step takes to name
 _SOONEST_AUDIT_S = 30.0
@@ -24,7 +24,7 @@ class Disagreements:
     def __init__(self, persistent_s: float) -> None:
         self.persistent_s = persistent_s
         self.lasting: dict[str, int] = {}  # each with the time since which it has lasted
-        self._metered: dict[str, _Suspicion] = {}
+        self._metered: dict[Event, _Suspicion] = {}
         self._unmetered: _Suspicion | None = None
         self._corrections: set[Event] = set()
         self._audited: object = None  # the model and its events
@@ -34,8 +34,7 @@ class Disagreements:
         self, scanner: Scanner, events: Sequence[str], span: tuple[float, float], time: Callable[[float], int]
     ) -> None:
         """`span` holds steady readings, and `events` are all that happened to the model before it."""
-        # A reading in the sentence moves from one check to the next.
-        named = {sentence.partition(" but reads")[0]: sentence for sentence in scanner.contradictions(*span)}
+        named = {one.correction: str(one) for one in scanner.contradictions(*span)}
         self._metered = {key: self._metered.get(key) or _Suspicion(named[key], span[0]) for key in named}
         judged = list(self._metered.values())
         if span[1] >= self._audit_due_s((scanner.filed, list(events))):
@@ -59,8 +58,8 @@ class Disagreements:
 
     def _audit(self, scanner: Scanner, events: Sequence[str], span: tuple[float, float]) -> None:
         self._audited, self.audited_s = (scanner.filed, list(events)), span[1]
-        # From the file's state: one that was fitted to earlier readings has soaked up part of the error.
-        situation = after_events(scanner.filed, events)
+        # From the file's state: one that was fitted to earlier readings has taken up part of the error.
+        situation = scanner.filed.replayed(events)
         standing = self._corrections if self._unmetered and self._unmetered.is_reported else set()
         corrections = topology_corrections(situation, scanner.level(*span), standing)
         if not self._corrections.intersection(corrections):

@@ -25,8 +25,8 @@ from gridsleuth.model.arrays import data_frame
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.results import Finding
-from gridsleuth.model.settings import Settings
 from gridsleuth.physics.power_flow import solve_power_flow
+from gridsleuth.settings import Settings
 from gridsleuth.tracking.scanner import BEAM
 
 if TYPE_CHECKING:

@@ -1,14 +1,17 @@
 """A finding as the monitor prints and stores it, and back."""
 
+import re
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from gridsleuth.events import parse_event
 from gridsleuth.formats.c37118.data import SECOND
 from gridsleuth.live.health import microseconds_of
 from gridsleuth.live.store import Window
 from gridsleuth.model.events import Event
+from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Frames
 from gridsleuth.model.results import (
     Candidate,
@@ -51,8 +54,24 @@ class StoredState(GridState):
         return str(self._record["state_text"])
 
 
+class StoredEvent(Event):
+    """One whose network is not at hand, so that it finds its elements by name in the one that it is applied to."""
+
+    def apply(self, network: Network) -> Network:
+        return parse_event(network, self.spelling).apply(network)
+
+
+def _stored_event(name: str, description: str, breakers: tuple[str, ...] = ()) -> Event:
+    names = name.split("+")
+    pairs = zip(names, description.split("; and ") + [""] * len(names), strict=False)
+    members = tuple(_stored_event(*pair) for pair in pairs) if len(names) > 1 else ()
+    buses = dict.fromkeys(
+        int(bus) for place in re.findall(r":([0-9&-]+)", name) for bus in re.split("[&-]", place)
+    )
+    return StoredEvent(name, description, (), tuple(buses), breakers, members=members)
+
+
 def finding_of(record: dict[str, Any], readings: Window | None = None) -> Finding:
-    """Its events have names and descriptions, but cannot be applied: `parse_event` gives ones that can."""
     time, region = datetime.fromisoformat(record["time"]), record["region"]
     evidence = excerpt = None
     if columns := record.get("evidence"):
@@ -80,5 +99,5 @@ def finding_of(record: dict[str, Any], readings: Window | None = None) -> Findin
 
 
 def _candidate(record: dict[str, Any]) -> Candidate:
-    event = Event(record["event"], record["description"], (), (), tuple(record.get("breakers", ())))
+    event = _stored_event(record["event"], record["description"], tuple(record.get("breakers", ())))
     return Candidate(event, record["probability"], record.get("mw"), record.get("group"))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from gridsleuth.model.network import Network
     from gridsleuth.model.results import Diagnoses, Finding
-    from gridsleuth.model.settings import Settings
+    from gridsleuth.settings import Settings
 
 _SHOWN = ("id", "time", "offset_s", "final", "explained", "fault", "revised_from")
 _OF_BEST = ("event", "probability", "description", "mw")
@@ -66,14 +66,14 @@ def read_events(
     `kinds`, `bus` and `min_probability` look at the best candidate. `provisional` adds findings that have not
     settled, and `bulk=False` leaves out the evidence and the state.
     """
-    from gridsleuth.model.kinds import KINDS
+    from gridsleuth.events import FAMILIES
 
     wanted = {
-        kind.strip().lower() for kind in (kinds.split(",") if isinstance(kinds, str) else kinds or KINDS)
+        kind.strip().lower() for kind in (kinds.split(",") if isinstance(kinds, str) else kinds or FAMILIES)
     }
-    if unknown := sorted(wanted - KINDS.keys()):
+    if unknown := sorted(wanted - FAMILIES.keys()):
         raise InputError(
-            f"{unknown[0]!r} is not a kind of event", f"Choose among {', '.join(KINDS)}.", place="--kinds"
+            f"{unknown[0]!r} is not a kind of event", f"Choose among {', '.join(FAMILIES)}.", place="--kinds"
         )
 
     def is_wanted(record: dict[str, Any]) -> bool:
@@ -127,6 +127,6 @@ def reexamine(
     recording = stored_recording(store, number).on(network)
     (record,) = read_events(store, number=number, provisional=True, bulk=False)
     scanner = Scanner(network, recording.columns, settings, recording.start)
-    scanner.resume(record["earlier_events"])
+    scanner.resume(record.get("earlier_spellings", record["earlier_events"]))
     findings = [*scanner.feed(recording.read()), *scanner.finish()]
     return Diagnoses({finding.offset_s: finding for finding in findings}.values())

@@ -7,12 +7,14 @@ import sys
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridsleuth.events import name_of, parse_event
 from gridsleuth.formats.c37118.data import SECOND
+from gridsleuth.identify.tuning import TUNING
 from gridsleuth.live import logs
 from gridsleuth.live.disagreements import Disagreements
 from gridsleuth.live.health import moment
@@ -22,15 +24,13 @@ from gridsleuth.live.store import Checkpoint, Entry, Store, Window, finite
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.channels import Channel
 from gridsleuth.model.errors import InputError
-from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Column, Frames
 from gridsleuth.model.results import Finding
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 from gridsleuth.tracking.excerpts import keep_latest, lightened
 from gridsleuth.tracking.scanner import Scanner
 from gridsleuth.tracking.signals import History
-from gridsleuth.tracking.windows import BEFORE_S
 
 SLICE_S = 0.1  # fed at a time, so that a backlog delays no finding in stream time
 CHECK_EVERY_S = 5.0
@@ -38,37 +38,14 @@ CHECKPOINT_EVERY_S = 60.0
 LONGEST_DOWNTIME_S = 900.0  # over a longer one, the load has moved too far to compare readings
 _CLOCK_JUMP_GAP_S = 1.0
 _REMEMBERED = 64  # findings; far more than can still be revised
-_OPPOSITES = {"line": "close", "close": "line", "shunt": "shunt"}
 
 
-@dataclass(eq=False)
-class _Model:
-    """A state estimate, and what has been found since."""
+class _Model(NamedTuple):
+    """A state estimate."""
 
     network: Network
+    digest: str
     from_s: float = -math.inf
-    inherited: list[str] = field(default_factory=list)
-    found: dict[float, str] = field(default_factory=dict)  # by offset
-
-    def __post_init__(self) -> None:
-        self.digest = digest(self.network)
-
-    def note(self, offset_s: float, name: str) -> None:
-        self.found[offset_s] = name
-        if len(self.found) > _REMEMBERED:
-            second, *_ = later = list(self.found)[1:]
-            self.inherited, self.found = self.events(second), {one: self.found[one] for one in later}
-
-    def events(self, before_s: float = math.inf) -> list[str]:
-        """In order, without those that were undone."""
-        events: list[str] = []
-        for name in (*self.inherited, *(name for offset, name in self.found.items() if offset < before_s)):
-            kind, _, element = name.partition(":")
-            if (opposite := f"{_OPPOSITES.get(kind)}:{element}") in events:
-                events.remove(opposite)
-            elif kind != "none":
-                events.append(name)
-        return events
 
 
 def _return_freed_memory() -> None:
@@ -99,7 +76,8 @@ class Tracker:
         self.channels: tuple[str, ...] = ()
         self.frames = self.failures = 0
         self.span: tuple[int, int] | None = None  # the first and the latest time
-        self._models = [_Model(network)]
+        self._models = [_Model(network, digest(network))]
+        self._resumed: list[str] = []  # the spellings of what has happened to the first of those
         self._scanner: Scanner | None = None
         self._recent, self._now_s, self._quiet_from_s = History(), -math.inf, -math.inf
         self._clocks: list[tuple[float, int]] = []  # from this offset on, offset zero is this time
@@ -109,9 +87,9 @@ class Tracker:
         if checkpoint := store and store.checkpoint():
             self.span = checkpoint.span
             if checkpoint.network == self._models[0].digest:
-                self._models[0].inherited, self._inherited = checkpoint.events, checkpoint.readings
-                said = ", ".join(checkpoint.events) or "no change"
-                logs.info("resumed", f"resuming the topology: {said}", events=checkpoint.events)
+                self._resumed, self._inherited = checkpoint.events, checkpoint.readings
+                said = ", ".join(self.events) or "no change"
+                logs.info("resumed", f"resuming the topology: {said}", events=self.events)
             else:
                 logs.info(
                     "resumed", "the model differs from the last run's, and is taken as it is", events=[]
@@ -125,11 +103,11 @@ class Tracker:
     @property
     def events(self) -> list[str]:
         """What has happened to it."""
-        return self._models[-1].events()
+        return [name_of(spelling) for spelling in self._resumed] if len(self._models) == 1 else []
 
     def replace_network(self, network: Network) -> bool:
         """Whether it differs from the one in use. Raises `InputError`, and changes nothing, if it is unusable."""
-        model = _Model(network, self._now_s)
+        model = _Model(network, digest(network), self._now_s)
         if model.digest == self._models[-1].digest:
             return False
         if self._scanner:
@@ -139,7 +117,9 @@ class Tracker:
                 if parse_event(network, name).kind in ("line", "close", "gen"):
                     text = f"the new model does not show {name}: it is older, or that finding was wrong"
                     logs.warning("finding_unconfirmed", text, finding=name)
-        self._models = [*self._models, model] if self._scanner else [model]
+        self._models, self._resumed = (
+            ([*self._models, model], self._resumed) if self._scanner else ([model], [])
+        )
         self._inherited = None
         return True
 
@@ -191,7 +171,7 @@ class Tracker:
 
     def _quiet(self, until_s: float) -> Frames:
         """The readings from shortly before all that has not been judged."""
-        return self._recent.between(max(self._judged_s - BEFORE_S - 0.5, self._quiet_from_s), until_s)
+        return self._recent.between(max(self._judged_s - TUNING.before_s - 0.5, self._quiet_from_s), until_s)
 
     def _restart(self, channels: tuple[str, ...]) -> None:
         """A scanner's channels are fixed, so a new one goes over what the old one had not yet judged."""
@@ -200,7 +180,7 @@ class Tracker:
         scanner = Scanner(
             first.network, columns_of(channels), self.settings, None, self.beam, provisional=True
         )
-        scanner.resume(first.events())
+        scanner.resume(self._resumed)
         for model in later:
             scanner.replace_network(model.network, model.from_s)
         added = len(channels) - len(self.channels)
@@ -222,6 +202,7 @@ class Tracker:
             self._scanner, self._quiet_from_s = None, math.nextafter(self._now_s, math.inf)
             self._restart(self.channels)
             return
+        self._resumed = [event.spelling for event in self._scanner.events]
         if findings or self._now_s >= self._next_checkpoint_s:
             self._commit(findings)
         if any(finding.final for finding in findings):
@@ -231,7 +212,7 @@ class Tracker:
         self._drop_old_models()
         if self._now_s >= self._next_check_s:
             self._check_topology(self._scanner)
-        self._recent.forget(self._judged_s - BEFORE_S - 1)
+        self._recent.forget(self._judged_s - TUNING.before_s - 1)
 
     def _fail(self, error: Exception) -> None:
         self.failures += 1
@@ -248,7 +229,9 @@ class Tracker:
     def finish(self) -> None:
         """Settle what is provisional, on the frames that there are."""
         if self._scanner:
-            self._commit(self._scanner.finish())
+            findings = self._scanner.finish()
+            self._resumed = [event.spelling for event in self._scanner.events]
+            self._commit(findings)
 
     def _window(self, frames: Frames) -> Window:
         times = np.array([self._time(offset) for offset in frames.offsets.tolist()], np.int64)
@@ -258,10 +241,12 @@ class Tracker:
     def _entry(self, finding: Finding) -> Entry:
         offset_s, told = finding.offset_s, self._told.get(finding.offset_s)
         model = next((one for one in reversed(self._models) if one.from_s <= offset_s), self._models[0])
-        about: dict[str, Any] = {"network": model.network.source, "earlier_events": model.events(offset_s)}
+        about: dict[str, Any] = {
+            "network": model.network.source,
+            "earlier_events": list(map(str, finding.earlier_events)),
+        }
+        about["earlier_spellings"] = [event.spelling for event in finding.earlier_events]
         about["buses"] = list(finding.candidates[0].event.buses)
-        if finding.final:
-            model.note(offset_s, str(finding.candidates[0].event) if finding.explained else "none")
         window = None
         if finding.excerpt and not (told and told["final"]):
             window = self._window(finding.excerpt.frames) if self.store else None
@@ -303,7 +288,7 @@ class Tracker:
         if not (self.store and self.span and self._judged_s > -math.inf):
             return None
         model, span = self._models[0], (self.span[0], self._time(self._judged_s))
-        return Checkpoint(model.digest, model.events(), span, self._window(self._quiet(self._judged_s)))
+        return Checkpoint(model.digest, self._resumed, span, self._window(self._quiet(self._judged_s)))
 
     def _check_topology(self, scanner: Scanner) -> None:
         """A step that is still settling is no disagreement, so only what has been judged is looked at."""
@@ -314,7 +299,7 @@ class Tracker:
         if judged_s - 1 < self._quiet_from_s or not len(self._recent.between(judged_s - 1, judged_s).offsets):
             return
         try:
-            self.disagreements.check(scanner, self._models[0].events(), (judged_s - 1, judged_s), self._time)
+            self.disagreements.check(scanner, self._resumed, (judged_s - 1, judged_s), self._time)
         except Exception as error:
             logs.error("topology_unchecked", f"the topology could not be checked: {error!r}")
         if self.disagreements.audited_s == judged_s:

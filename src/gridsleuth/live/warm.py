@@ -8,7 +8,7 @@ import numpy as np
 from gridsleuth.model.channels import pmu_channels
 from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
 from gridsleuth.model.network import Network
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 from gridsleuth.simulation.recordings import simulate_recording
 from gridsleuth.tracking.scanner import Scanner
 

@@ -9,12 +9,13 @@ from gridsleuth.model.arrays import Complexes, Floats, Ints, wrap
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network, Port
 from gridsleuth.model.recording import some_of
-from gridsleuth.model.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.dc import DcModel
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import IA, IM, VA, VM, P, Probes
+from gridsleuth.physics.rotation import common_rotation
+from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 
 DARK_VOLTAGE = 0.2  # pu; below it an angle is only noise
 DRIFT_SAMPLES = 16
@@ -173,7 +174,7 @@ class Observer:
             )
             raise InputError(cause, f"Give more channels like {self._needs}, both before and after.")
         for group in members.T:
-            change[group] = wrap(change[group] - np.angle(np.exp(1j * change[group]).sum()))
+            change[group] = wrap(change[group] - common_rotation(change[group]))
             change[group] -= np.median(change[group])
         anchored = is_angle & ~members.any(axis=1)
         change[anchored] = wrap(change[anchored])

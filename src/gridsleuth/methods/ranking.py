@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridsleuth.events import FAMILIES, megawatts
 from gridsleuth.methods.observer import Observation, Observer
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
-from gridsleuth.model.kinds import KINDS
 from gridsleuth.model.moves import Moves
-from gridsleuth.model.network import Port
 from gridsleuth.model.results import Candidate, Diagnosis, Evidence
 
 # A linear model misses a real change by a good part of its size, so the best candidate may leave this much.
@@ -56,7 +55,15 @@ def diagnose(
         weight = 0.5 ** len(candidates) * (1 - 0.5 ** len(tied)) / len(tied)
         score, group = min(entry.score for entry in tied.values()), number if len(tied) > 1 else None
         for event, entry in sorted(tied.items(), key=lambda item: item[1].moves):
-            candidates.append(Candidate(event, weight, _carried(observer, event), group, score))
+            candidates.append(
+                Candidate(
+                    event,
+                    weight,
+                    megawatts(event, observer.point.network, observer.point.drawn),
+                    group,
+                    score,
+                )
+            )
             predictions.append(entry.predicted)
     rows, rotation = observation.rows, observation.rotation
     allowed = LINEAR_MODEL_ERROR * yardstick.change + yardstick.noise * (
@@ -84,7 +91,7 @@ def _ties(scored: Iterable[Scored], observer: Observer, tie: float, top: int) ->
     for entry in sorted(scored, key=lambda entry: entry.score):
         if entry.score > level + tie and len(named) >= max(top, 2):
             break
-        event = KINDS[entry.kind].of(observer.point.network, entry.moves)
+        event = FAMILIES[entry.kind].of(observer.point.network, entry.moves)
         if event in named:
             continue
         if entry.score > level + tie:
@@ -93,14 +100,6 @@ def _ties(scored: Iterable[Scored], observer: Observer, tie: float, top: int) ->
         named.add(event)
         groups[-1][event] = entry
     return groups
-
-
-def _carried(observer: Observer, event: Event) -> float | None:
-    if event.kind not in ("line", "gen", "load"):
-        return None
-    network = observer.point.network
-    terminals = [terminal for terminal, _ in event.moves if network.element_of(terminal)[0] != Port.TO]
-    return float(abs(observer.point.drawn[terminals].real.sum()) * network.base_mva)
 
 
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:

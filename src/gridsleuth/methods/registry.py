@@ -10,7 +10,7 @@ from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Snapshot
 from gridsleuth.model.results import Diagnoses, Diagnosis
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 
 
 class Method(Protocol):

@@ -8,6 +8,6 @@ from typing import Any, Literal
 Origin = Literal["fitted", "measured", "typical", "chosen"]
 
 
-def constant(value: Any, unit: str, origin: Origin) -> Any:
-    """A field of a frozen dataclass."""
-    return field(default=value, metadata={"unit": unit, "origin": origin})
+def constant(value: Any, unit: str, origin: Origin, off: Any = None) -> Any:
+    """A field of a frozen dataclass. A rule of thumb gives the value that switches it `off`."""
+    return field(default=value, metadata={"unit": unit, "origin": origin, "off": off})

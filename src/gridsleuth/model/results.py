@@ -202,6 +202,7 @@ class Finding(Diagnosis):
     revised_from: str | None = None  # the earlier answer, where later evidence overturned it
     state: GridState | None = None  # as estimated after the event
     excerpt: Excerpt | None = None
+    earlier_events: tuple[Event, ...] = ()  # that the model had been taken through by then
 
     @property
     def when(self) -> str:

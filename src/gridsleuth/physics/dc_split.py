@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
+from gridsleuth.events import parse_event
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
-from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.results import data_frame
 from gridsleuth.physics.dc import LEAST_DETOUR, DcModel

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
+from gridsleuth.model.change import Change, edited
 from gridsleuth.model.errors import InputError, PowerFlowError
 from gridsleuth.model.events import Event
-from gridsleuth.model.moves import NEW_SECTION, MoveTable
-from gridsleuth.physics.admittance import find_islands
+from gridsleuth.model.moves import NEW_SECTION, Moves, MoveTable
+from gridsleuth.physics.admittance import branch_admittances, find_islands
 from gridsleuth.physics.balance import factor_jacobian, terminal_powers
 from gridsleuth.physics.circuit import Circuit, Flow, copy_flow, wire
 from gridsleuth.physics.power_flow import TOLERANCE, OperatingPoint, solve_power_flow, stored_in_network
@@ -29,16 +30,17 @@ class Outcomes(NamedTuple):
     solved: Bools
     readings: Floats
     states: Floats  # `Flow.x`, where it was asked for
+    drawn: Complexes  # by each terminal, likewise
 
 
 class EventSolver:
     """The exact state after any event, for one operating point and response."""
 
-    def __init__(self, point: OperatingPoint, response: str) -> None:
+    def __init__(self, point: OperatingPoint, response: str, leeway: float = 0.0) -> None:
         self.point, self.response = point, response
-        self.circuit, self.flow = response_circuit(point, response)
+        circuit, self.flow = response_circuit(point, response)
+        self.circuit = circuit._replace(leeway=leeway)
         self.factored = factor_jacobian(self.circuit, self.flow)
-        self.factors = self.factored.factors
 
     def readings(self, probes: Probes) -> Floats:
         """What the channels read before any event."""
@@ -47,64 +49,74 @@ class EventSolver:
     def scratch(self) -> tuple[Flow, Switching]:
         return copy_flow(self.flow), new_switching(len(self.flow.island), len(self.flow.place))
 
-    def solve(
-        self, table: MoveTable, rows: Ints, probes: Probes, tolerance: float = TOLERANCE, states: bool = False
-    ) -> Outcomes:
-        count = len(rows)
-        out = Outcomes(
+    def _room(self, count: int, channels: int, states: bool) -> Outcomes:
+        return Outcomes(
             np.empty(count, bool),
-            np.empty((count, len(probes))),
+            np.empty((count, channels)),
             np.empty((count, states * len(self.flow.x))),
+            np.empty((count, states * len(self.point.drawn)), complex),
         )
 
-        def run(chosen: Ints) -> None:
-            where = (probes.terminal, probes.quantity)
-            _solve_events(
-                self.circuit,
-                self.flow,
-                *self.scratch(),
-                self.factors,
-                table,
-                rows,
-                chosen,
-                tolerance,
-                *where,
-                out,
-            )
+    def solve(
+        self,
+        table: MoveTable,
+        rows: Ints,
+        probes: Probes,
+        tolerance: float = TOLERANCE,
+        states: bool = False,
+        circuit: Circuit | None = None,
+    ) -> Outcomes:
+        """`circuit` is one that `switching` made."""
+        out, factors = self._room(len(rows), len(probes), states), self.factored.factors
+        given, where = (circuit or self.circuit, self.flow), (probes.terminal, probes.quantity)
 
-        in_lanes(run, count, WORK_WORTH_A_THREAD / len(self.flow.island))
+        def run(chosen: Ints) -> None:
+            _solve_events(*given, *self.scratch(), factors, table, rows, chosen, tolerance, *where, out)
+
+        in_lanes(run, len(rows), WORK_WORTH_A_THREAD / len(self.flow.island))
         return out
 
-    def flow_after(self, event: Event) -> Flow:
+    def switching(self, change: Change) -> tuple[Circuit, Moves]:
+        """The circuit with the change's edits, and its moves. What is edited moves to where it is."""
+        circuit, network = self.circuit, self.point.network
+        first, moved = len(circuit.wiring.ends), dict(change.moves)
+        for parameter, terminal, amount in change.edits:
+            moved.setdefault(terminal, int(network.terminal_bus[terminal]))
+            if parameter == "power":
+                circuit = circuit._replace(devices=circuit.devices.copy())
+                circuit.devices["constant"][terminal - first] -= amount
+        if any(edit.terminal < first for edit in change.edits):
+            ends = branch_admittances(edited(network, change.edits))
+            circuit = circuit._replace(wiring=circuit.wiring._replace(ends=ends))
+        return circuit, tuple(moved.items())
+
+    def after(self, event: Event) -> tuple[Circuit, Flow]:
+        """While the event holds. Raises `PowerFlowError` if that has no solution."""
         if min((to for _, to in event.moves), default=0) <= NEW_SECTION - SPARE_SECTIONS:
             raise InputError(
                 f"an event may split at most {SPARE_SECTIONS} buses", "Apply the splits in turn."
             )
-        flow, record = self.scratch()
-        table, one, none = MoveTable.of([event.moves]), np.zeros(1, np.int64), np.empty(0, np.int64)
-        out = Outcomes(np.empty(1, bool), np.empty((1, 0)), np.empty((1, 0)))
-        _solve_events(
-            self.circuit, self.flow, flow, record, self.factors, table, one, one, TOLERANCE, none, none, out
-        )
+        (circuit, moves), (flow, record) = self.switching(event.change), self.scratch()
+        table, one, none = MoveTable.of([moves]), np.zeros(1, np.int64), np.empty(0, np.int64)
+        out, factors = self._room(1, 0, False), self.factored.factors
+        _solve_events(circuit, self.flow, flow, record, factors, table, one, one, TOLERANCE, none, none, out)
         if not out.solved[0]:
             cause = f"after {event} the power flow has no solution"
             raise PowerFlowError(cause, "Choose a milder event.", self.point.network.source)
-        return flow
-
-    def powers_after(self, event: Event) -> Complexes:
-        """What each terminal draws after an event."""
-        return terminal_powers(self.circuit, self.flow_after(event))
+        return circuit, flow
 
     def point_after(self, event: Event) -> OperatingPoint:
         """The operating point of the network that the event leaves."""
-        flow, network = self.flow_after(event), event.apply(self.point.network)
+        if not event.lasts:
+            return self.point
+        (circuit, flow), network = self.after(event), event.apply(self.point.network)
         buses = len(network.buses)
         va, vm = flow.x[: 2 * buses].reshape(-1, 2).T.copy()
         at_limit = flow.held[: len(network.generators)] != 0
         setpoint = np.where(
             at_limit | np.isnan(self.point.setpoint), self.point.setpoint, vm[network.generators.bus]
         )
-        drawn = terminal_powers(self.circuit, flow)
+        drawn = terminal_powers(circuit, flow)
         rough = replace(
             self.point,
             network=network,
@@ -116,7 +128,7 @@ class EventSolver:
         )
         network = stored_in_network(rough)
         same_places = np.array_equal(network.terminal_bus, self.point.network.terminal_bus)
-        wiring = self.point.wiring if same_places and buses == len(self.point.vm) else wire(network)
+        wiring = circuit.wiring if same_places and buses == len(self.point.vm) else wire(network)
         if (find_islands(network) < 0).all():
             raise PowerFlowError(f"{event} leaves no generator", "Choose a milder event.", network.source)
         response = "textbook" if self.response == "textbook" else "field"
@@ -157,4 +169,7 @@ def _solve_events(
         settle_islands(circuit, flow, record)
         out.solved[k] = converge(circuit, flow, record, factors, tolerance)
         read(circuit, flow, terminals, quantities, out.readings[k])
-        _assign(out.states[k], flow.x)
+        if out.states.shape[1]:
+            _assign(out.states[k], flow.x)
+            for terminal, power in enumerate(terminal_powers(circuit, flow)):
+                out.drawn[k, terminal] = power

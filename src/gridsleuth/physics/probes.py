@@ -93,6 +93,13 @@ class Probes:
         angles = np.flatnonzero((self.quantity == IA) & (self.magnitude_of >= 0))
         return np.array([self.magnitude_of[angles], angles])
 
+    @cached_property
+    def voltage_angle_of(self) -> Ints:
+        """For each channel, the one with its PMU's voltage angle; otherwise -1."""
+        angles = np.flatnonzero(self.quantity == VA)
+        at = dict(zip(self.pmu[angles].tolist(), angles.tolist(), strict=True))
+        return np.array([at.get(pmu, -1) for pmu in self.pmu.tolist()], np.int64)
+
     def following(self, network: Network, moves: Moves) -> "Probes":
         """The same channels in the network after an event, which can take a PMU to another section."""
         terminal = self.terminal.copy()

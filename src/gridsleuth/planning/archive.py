@@ -14,9 +14,10 @@ from gridsleuth.formats.recordings.opening import expand
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.results import data_frame
-from gridsleuth.model.settings import Settings
 from gridsleuth.parallel.executor import Executor, Progress
-from gridsleuth.tracking.scanner import BEAM, scan
+from gridsleuth.settings import Settings
+from gridsleuth.tracking.scan import scan
+from gridsleuth.tracking.scanner import BEAM
 
 if TYPE_CHECKING:
     import pandas as pd

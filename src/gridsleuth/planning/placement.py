@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gridsleuth.events import parse_event
 from gridsleuth.methods.bank.method import stage
 from gridsleuth.methods.training import measured_channels
 from gridsleuth.model.errors import InputError, warn
-from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
-from gridsleuth.model.settings import Settings
 from gridsleuth.parallel.executor import Executor, Progress
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import Probes
@@ -24,6 +23,7 @@ from gridsleuth.planning.placement_surrogate import Surrogate
 from gridsleuth.planning.study import bank_settings, check_sizes, study
 from gridsleuth.planning.study_events import MOST_EVENTS, Fingerprints, list_events
 from gridsleuth.planning.study_results import Study
+from gridsleuth.settings import Settings
 
 if TYPE_CHECKING:
     from gridsleuth.planning.bank_placement import BankPlacement

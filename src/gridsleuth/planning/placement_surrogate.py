@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridsleuth.identify.errors import FINGERPRINT_SIZE
+from gridsleuth.identify.tuning import TUNING
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.planning.study_events import EventSet, Fingerprints, squared_distances
 
@@ -34,7 +34,7 @@ class Surrogate:
 
     def __init__(self, model: Fingerprints, events: EventSet, prints: Floats, weights: Floats) -> None:
         self.model, self.events, self.prints, self.weights = model, events, prints, weights
-        self.size_doubt = FINGERPRINT_SIZE**2 * (model.settings.response == "field")
+        self.size_doubt: float = TUNING.fingerprint_size**2 * (model.settings.response == "field")
         self.log_prior = np.asarray(np.log(events.prior), np.float32)
         self._spread, self._turns = np.sqrt(model.injections), FREE_ANGLE * model.turns
         self._slots, self._rows = dict[int, int](), np.empty((0, len(prints)))

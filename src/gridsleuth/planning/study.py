@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gridsleuth.identify.verdict import ALIKE
+from gridsleuth.identify.tuning import TUNING
 from gridsleuth.methods.registry import build_method
 from gridsleuth.methods.training import TRAINERS, measured_channels, train
 from gridsleuth.model.arrays import Floats, Ints
@@ -18,7 +18,6 @@ from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
-from gridsleuth.model.settings import Settings
 from gridsleuth.parallel.executor import Executor, Progress
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import Probes
@@ -27,6 +26,7 @@ from gridsleuth.planning.study_events import EventSet, Fingerprints, list_events
 from gridsleuth.planning.study_results import Estimate, PmuLoss, Study
 from gridsleuth.planning.study_tally import Tally
 from gridsleuth.planning.study_trials import Trials
+from gridsleuth.settings import Settings
 
 USUAL_TRIALS = 3000  # in all, shared out by prior
 USUAL_MOST_SAMPLES = 100  # of one event
@@ -216,7 +216,7 @@ def _groups(model: Fingerprints, events: EventSet, prints: Floats) -> tuple[tupl
     """Each group is within one σ of its first member. Starting from the faintest keeps the invisible together."""
     prints = prints.astype(float)
     whitened = model.covariance.whiten(np.ascontiguousarray(prints.T)).T
-    alike, groups = squared_distances(prints, whitened) <= ALIKE**2, []
+    alike, groups = squared_distances(prints, whitened) <= TUNING.alike**2, []
     free = np.ones(len(alike), bool)
     for head in np.argsort(np.einsum("ce,ce->e", prints, whitened).round(3), kind="stable"):
         if free[head]:

@@ -6,19 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from gridsleuth.identify.catalog import SPLIT, build_catalog
+from gridsleuth.identify.catalog import listed_events
 from gridsleuth.identify.covariance import Covariance
-from gridsleuth.identify.errors import InjectionErrors, StateDoubt, reading_noise
 from gridsleuth.identify.features import Features
+from gridsleuth.identify.noise.drift import Drift
+from gridsleuth.identify.noise.sensors import reading_noise
+from gridsleuth.identify.noise.term import Conditions, Devices, Doubt
+from gridsleuth.identify.tuning import TUNING
 from gridsleuth.model.arrays import Bools, Floats, Ints
-from gridsleuth.model.errors import warn
 from gridsleuth.model.events import Event
-from gridsleuth.model.moves import NEW_SECTION, OFF, MoveTable
-from gridsleuth.model.settings import Settings
+from gridsleuth.model.moves import MoveTable
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import OperatingPoint
-from gridsleuth.physics.probes import VA, Probes
+from gridsleuth.physics.probes import Probes
 from gridsleuth.physics.sensitivity import Sensitivity
+from gridsleuth.settings import Settings
 
 MOST_EVENTS = 4000
 USUAL_SPLITS = 500  # a few large buses have more partitions than all other events together
@@ -64,16 +66,8 @@ def list_events(
     wanted: Sequence[Event] = (),
 ) -> EventSet:
     """The events of `settings.kinds`, or a draw of `most` by their priors that includes those `wanted`."""
-    metered = np.zeros(len(point.vm), bool)
-    if probes:
-        metered[point.wiring.home[probes.terminal[probes.quantity <= VA]]] = True
-    catalog = build_catalog(point.network, point.vm > 0, metered, settings)
-    if unlisted := len(catalog.unlisted_sites):
-        warn(
-            f"left out the splits of {unlisted} buses, which have too many to list; give their --arrangement"
-        )
-    rows = np.flatnonzero(np.isfinite(catalog.log_prior))
-    prior, is_split = np.exp(catalog.log_prior[rows]), catalog.kind[rows] == SPLIT
+    catalog, rows, prior = listed_events(point, probes, settings)
+    is_split = catalog.switching[rows] >= catalog.sites.singles
     if most is None:
         inclusion = np.ones(len(rows))
         inclusion[is_split] = _inclusion(prior[is_split], USUAL_SPLITS)
@@ -82,7 +76,7 @@ def list_events(
         inclusion = _inclusion(prior, most)
     if wanted:
         moves = {event.moves for event in wanted}
-        inclusion[[catalog.moves.moves(row) in moves for row in rows.tolist()]] = 1.0
+        inclusion[[catalog.change(row).moves in moves for row in rows.tolist()]] = 1.0
     # Systematic sampling, which spreads the draw evenly over the file's order.
     offset = np.random.default_rng(seed).random()
     drawn = np.diff(np.floor(offset + np.cumsum(inclusion)), prepend=0) > 0
@@ -103,15 +97,6 @@ def _inclusion(prior: Floats, count: int) -> Floats:
     return chance
 
 
-def carried_mw(point: OperatingPoint, event: Event) -> float | None:
-    """Through the element that trips, or between the sections of a split."""
-    real = [(terminal, to) for terminal, to in event.moves if terminal < len(point.drawn)]
-    if event.kind not in ("line", "gen", "load", "split") or real[0][1] not in (OFF, NEW_SECTION):
-        return None
-    terminals = [terminal for terminal, _ in (real[:1] if event.kind == "line" else real)]
-    return abs(float(point.drawn[terminals].real.sum())) * point.network.base_mva
-
-
 class Fingerprints:
     """Exact changes of the channels, and the default method's Σ for a quiet grid: noise, drift and a free angle."""
 
@@ -120,9 +105,11 @@ class Fingerprints:
         self.solver = EventSolver(point, settings.response)
         self.sensitivity = Sensitivity(self.solver.circuit, self.solver.flow, probes, self.solver.factored)
         self.features = Features(self.sensitivity, self.sensitivity.usable)
-        noise = reading_noise(self.features, settings, self.sensitivity.rows.size)
-        self.noise = 2 * np.maximum(noise, LEAST_NOISE**2)
-        self.injections = InjectionErrors(point, settings.response, settings.load_drift, StateDoubt()).quiet
+        conditions = Conditions(
+            settings.response, False, False, self.features, Devices(point), Doubt(), settings, TUNING
+        )
+        self.noise = 2 * np.maximum(reading_noise(conditions), LEAST_NOISE**2)
+        self.injections = np.asarray(Drift().standing(conditions).injections)
         self.turns = self.features.turns[: None if settings.reference == "free" else 0]
 
     def of(self, events: Sequence[Event]) -> tuple[Floats, Bools]:
@@ -132,7 +119,7 @@ class Fingerprints:
         batch, filled = max(1, BATCH_CELLS // len(base)), 0
         for first in range(0, len(events), batch):
             rows = np.arange(first, min(first + batch, len(events)))
-            solved[rows], readings, _ = self.solver.solve(table, rows, self.probes, LEAST_NOISE / 100)
+            solved[rows], readings, *_ = self.solver.solve(table, rows, self.probes, LEAST_NOISE / 100)
             readings = readings[solved[rows]]
             change = self.features.change(base, np.where(np.isnan(readings), base, readings))
             prints[:, filled : filled + len(change)] = change.T

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from gridsleuth.events import megawatts
 from gridsleuth.model.arrays import Bools, Floats, Ints, group_rows
 from gridsleuth.physics.power_flow import OperatingPoint
-from gridsleuth.planning.study_events import EventSet, carried_mw
+from gridsleuth.planning.study_events import EventSet
 from gridsleuth.planning.study_results import CalibrationBin, Estimate, EventResult, PmuLoss, RankShare
 
 Z = 1.96
@@ -75,7 +76,7 @@ class Tally:
             results.append(
                 EventResult(
                     event,
-                    carried_mw(point, event),
+                    megawatts(event, point.network, point.drawn),
                     int(network.buses.area[network.bus_index(event.buses[0])]) if event.buses else None,
                     weight,
                     len(mine),

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from gridsleuth.identify.comparison import Observation
 from gridsleuth.identify.identifier import Identifier
+from gridsleuth.identify.observation import Observation
 from gridsleuth.methods.registry import Method, build_method
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError, PowerFlowError
 from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network
 from gridsleuth.model.results import Candidate, Diagnosis
-from gridsleuth.model.settings import Settings
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import Probes
 from gridsleuth.planning.study_events import Fingerprints
+from gridsleuth.settings import Settings
 from gridsleuth.simulation.snapshots import Simulator
 
 Pair = tuple[Floats | None, Floats]
@@ -53,14 +53,13 @@ class Trials:
 
     def __call__(self, item: Sequence[tuple[int, Event, int]], rng: np.random.Generator) -> list[Any]:
         pmus, trials = np.unique(self.simulator.probes.pmu), []
-        situation = None
+        belief = None
         for row, event, count in item:
             pairs, turn = self._pairs(event, count, rng), int(rng.integers(len(pmus)))
             for k, (pair, stands_out) in enumerate(zip(pairs, self._stand_out(event, pairs), strict=True)):
                 if self.reconcile_once and isinstance(self.built, Identifier) and pair[0] is not None:
-                    situation = situation or self.built.situation.reconciled(pair[0])
-                    stuck = np.zeros(len(self.channels), bool)
-                    diagnosis = situation.diagnosis(situation.assess([Observation(*pair)], stuck), stuck)
+                    belief = belief or self.built.belief.reconciled(pair[0], self.built.tuning)
+                    diagnosis = self.built.judge(belief, Observation(*pair))
                 else:
                     diagnosis = self._identify(pair)
                 best, tied = diagnosis.candidates[0], _tied(diagnosis, diagnosis.candidates[0])

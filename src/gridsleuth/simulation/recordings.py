@@ -8,17 +8,18 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from gridsleuth.events import parse_event
 from gridsleuth.model.arrays import Complexes, Floats
 from gridsleuth.model.channels import Channel
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import NO_CHANGE, Event
-from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Column, Frames, Recording
-from gridsleuth.model.settings import Settings
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import IA, VA, F, Probes, readings_of
+from gridsleuth.physics.rotation import common_rotation
+from gridsleuth.settings import Settings
 from gridsleuth.simulation.sensors import NOMINAL_HZ, instrument_errors, measured
 from gridsleuth.simulation.snapshots import Simulator
 
@@ -108,7 +109,7 @@ class _Stretch:
         self.probes, self.start_s = probes, start_s
         self.along, self.across = probes.currents
         is_voltage, is_angle = probes.quantity == VA, np.isin(probes.quantity, (VA, IA))
-        common = np.nan_to_num((jump - settled)[is_voltage]).mean() if is_voltage.any() else 0.0
+        common = common_rotation((jump - settled)[is_voltage])
         self.settled = self._planar(settled)
         self.swing, self.drift = (
             self._planar(jump - common * is_angle) - self.settled,
@@ -159,10 +160,10 @@ def _stretches(
         event = parse_event(point.network, given) if isinstance(given, str) else given
         simulator, first = Simulator(point, probes, settings), EventSolver(point, "jump")
         settled, drifted = simulator.truth(event, 0 * drift), simulator.truth(event, drift)
-        jump = readings_of(first.circuit, first.flow_after(event), probes)
+        jump = readings_of(*first.after(event), probes)
         stretches.append(
             _Stretch(probes, offset_s, jump, settled, drifted, sum(one.change_hz for one in stretches))
         )
-        if event.moves:
+        if not event.change.is_empty:
             point, probes = simulator.solver.point_after(event), probes.following(point.network, event.moves)
     return stretches

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gridsleuth.model.arrays import Floats, wrap
-from gridsleuth.model.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.physics.probes import IA, IM, VA, VM, F, P, Probes, Q
+from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 
 NOMINAL_HZ = 60.0
 FREQUENCY_NOISE = 1e-3

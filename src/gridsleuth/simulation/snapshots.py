@@ -5,17 +5,17 @@ from copy import copy
 
 import numpy as np
 
+from gridsleuth.events import parse_event
 from gridsleuth.model.arrays import Floats
-from gridsleuth.model.events import Event
-from gridsleuth.model.kinds import parse_event
+from gridsleuth.model.events import NO_CHANGE, Event
 from gridsleuth.model.network import Network, Port
 from gridsleuth.model.recording import Snapshot
-from gridsleuth.model.settings import Settings
 from gridsleuth.physics.circuit import copy_flow
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
 from gridsleuth.physics.probes import F, Probes, readings_of
 from gridsleuth.physics.responses import FREQUENCY_DROOP
+from gridsleuth.settings import Settings
 from gridsleuth.simulation.sensors import NOMINAL_HZ, instrument_errors, measured
 
 
@@ -47,7 +47,9 @@ class Simulator:
             solver.flow = copy_flow(solver.flow)
             solver.flow.share[:count] *= rng.lognormal(0, 0.5, count)
         return in_hertz(
-            self.probes, readings_of(solver.circuit, solver.flow_after(event), self.probes), self.settings
+            self.probes,
+            readings_of(*solver.after(event if event.lasts else NO_CHANGE), self.probes),
+            self.settings,
         )
 
     def pair(self, event: Event, rng: np.random.Generator, model_error: bool = True) -> Floats:

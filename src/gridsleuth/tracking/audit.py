@@ -6,20 +6,21 @@ There is no change to look at here, so the state's whole staleness is in play, a
 from collections.abc import Container, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
-from gridsleuth.identify.assessment import Assessment
-from gridsleuth.identify.comparison import Comparison, Observation
-from gridsleuth.identify.contradictions import StatusCheck
-from gridsleuth.identify.identifier import Situation
-from gridsleuth.identify.reconcile import STALENESS, Reconciled, reconcile
-from gridsleuth.identify.search import Search
-from gridsleuth.identify.verdict import name_candidates
+from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.infer import infer
+from gridsleuth.identify.noise.term import Doubt
+from gridsleuth.identify.observation import Observation
+from gridsleuth.identify.reconcile import Reconciled
+from gridsleuth.identify.tuning import TUNING
+from gridsleuth.identify.views import LEVEL
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.errors import InputError, PowerFlowError
 from gridsleuth.model.events import Event
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 
 SWITCHING, DISPATCH = "line=45,close=5,split=2,merge=2,none=50", "gen,load,shunt,none"
 TRIED = 3  # of each sort, in each search
@@ -28,17 +29,16 @@ OVER_MODEL, OVER_DISPATCH = 15.0, 10.0
 CLOSE = 5.0  # and within which another correction is named beside the best
 
 
-def topology_corrections(
-    situation: Situation, readings: Floats, standing: Container[Event] = ()
-) -> list[Event]:
+def topology_corrections(situation: Belief, readings: Floats, standing: Container[Event] = ()) -> list[Event]:
     """The switching with which the readings fit far better, the best first. Empty if there is none.
 
     One that is `standing` needs only half the odds, so that a report near the limit does not come and go.
     """
     probes, settings = situation.probes, replace(situation.settings, response="field", reference="free")
+    situation = replace(situation.unburdened(), settings=settings, doubt=Doubt(1.0))
 
-    def fit(of: Situation) -> Reconciled:
-        return reconcile(of.point, of.probes, readings, settings)
+    def fit(of: Belief) -> Reconciled:
+        return of.fit(readings, TUNING)
 
     def fits(events: Sequence[Event]) -> dict[Event, Reconciled]:
         found = {}
@@ -48,7 +48,7 @@ def topology_corrections(
         return found
 
     as_it_is = fit(situation)
-    if as_it_is.offset is None or (as_it_is.doubt.staleness == STALENESS[0] and not as_it_is.offset.any()):
+    if not as_it_is.moved and not as_it_is.offset.any():
         return []
     # A channel that fits no state may be the very evidence, or be wired wrongly and drown it.
     views = [np.ones(len(probes), bool), *([~as_it_is.offset] if as_it_is.offset.any() else [])]
@@ -58,28 +58,26 @@ def topology_corrections(
         return []
     best, share = switched[ranked[0]], 0.5 if ranked[0] in standing else 1.0
     # Channels that still fit no state show that more is wrong, and then one switching can help by chance.
-    misfits = 0 if best.offset is None else int(best.offset.sum())
+    misfits = int(best.offset.sum())
     share *= 2 if misfits > 0.5 * as_it_is.offset.sum() else 1
     if best.log_evidence < as_it_is.log_evidence + share * OVER_MODEL:
         return []
     # A metered branch has its own check.
-    rivals = [event for event, _ in StatusCheck(situation.point, probes)(readings)][:TRIED]
+    rivals = [one.correction for one in situation.contradicted_by(readings, TUNING)][:TRIED]
     rivals += _suspects(situation, replace(settings, kinds=DISPATCH), readings, views)
     if any(best.log_evidence < rival.log_evidence + share * OVER_DISPATCH for rival in fits(rivals).values()):
         return []
     return [event for event in ranked if switched[event].log_evidence > best.log_evidence - CLOSE]
 
 
-def _suspects(
-    situation: Situation, settings: Settings, readings: Floats, views: Sequence[Bools]
-) -> list[Event]:
+def _suspects(situation: Belief, settings: Settings, readings: Floats, views: Sequence[Bools]) -> list[Event]:
     """The events that fit better than none does, with the model's own state standing in for `before`."""
     events: list[Event] = []
     with suppress(InputError):  # no channel is left
-        view = Situation(situation.point, situation.probes, settings).view()
         for trusted in views:
-            search = Search([Comparison(view, Observation(None, readings), trusted)])
-            assessment = Assessment(search, ~trusted)
-            named = name_candidates([assessment], TRIED)
-            events += [one.event for one in named if one.probability > assessment.probabilities[0]]
-    return [event for event in events if event.moves]
+            observations = {LEVEL: Observation(None, np.where(trusted, readings, np.nan))}
+            posterior = infer(situation, observations, settings.prior(), thorough=False)
+            events += takewhile(
+                lambda event: event.moves, (one.event for one in posterior.candidates[:TRIED])
+            )
+    return events

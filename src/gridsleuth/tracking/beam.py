@@ -7,19 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridsleuth.identify.assessment import Assessment
-from gridsleuth.identify.identifier import Situation
-from gridsleuth.identify.pool import log_sum
-from gridsleuth.identify.verdict import name_candidates
+from gridsleuth.identify.answer import diagnosis_of
+from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.posterior import Posterior
+from gridsleuth.identify.search.pool import log_sum
+from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.errors import PowerFlowError
 from gridsleuth.model.events import NO_CHANGE, Event
-from gridsleuth.model.moves import Move
 from gridsleuth.model.results import Diagnosis
 
-LEAST_WEIGHT = 1e-3  # of the best history's
-CONTRADICTION = 8.0  # the log odds against a history for each metered branch that it has wrong
-# The state fit and the last change saw the same readings, so the fit counts only in part.
-STATE_WEIGHT = 0.3
+
+def after_if_solvable(belief: Belief, event: Event) -> Belief:
+    """If the event leaves no solution, the state before it stands in."""
+    try:
+        return belief.after(event)
+    except PowerFlowError:
+        return belief.after(NO_CHANGE)
 
 
 @dataclass(eq=False)
@@ -30,22 +33,18 @@ class Node:
     event: Event
     share: float  # its probability given the parent, in the light of all evidence since
     diagnosis: Diagnosis | None  # of its last step, as first made
-    before: Situation | None  # what the event happened to; None once the node is in the past
+    before: Belief | None  # what the event happened to; None once the node is in the past
     siblings: list["Node"]
     log_weight: float = 0.0
     log_own_share: float = 0.0  # of that weight; the rest is of other histories that were merged into it
-    _situation: Situation | None = None
+    after: Belief | None = None
 
     @property
-    def situation(self) -> Situation:
-        """The topology and state after the event. If that has no solution, the state before it stands in."""
-        if self._situation is None:
+    def belief(self) -> Belief:
+        if self.after is None:
             assert self.before is not None
-            try:
-                self._situation = self.before.after(self.event) if self.event.moves else self.before
-            except PowerFlowError:
-                self._situation = self.before
-        return self._situation
+            self.after = after_if_solvable(self.before, self.event)
+        return self.after
 
     def lineage(self) -> list["Node"]:
         """From the first step to this one."""
@@ -55,11 +54,11 @@ class Node:
             node = node.parent
         return nodes[::-1]
 
-    def topology(self) -> frozenset[Move]:
-        """Equal for histories that moved the same terminals to the same places, in whichever order."""
-        return frozenset(
-            {terminal: to for node in self.lineage() for terminal, to in node.event.moves}.items()
-        )
+    def topology(self) -> Hashable:
+        """Equal for histories that made the same changes, in whichever order."""
+        changes = [node.event.change.lasting for node in self.lineage()]
+        moves = {terminal: to for change in changes for terminal, to in change.moves}
+        return frozenset(moves.items()), frozenset(edit for change in changes for edit in change.edits)
 
     def revised(self) -> Diagnosis:
         """This step's diagnosis, with the probabilities that later steps have left."""
@@ -76,48 +75,33 @@ class Node:
         return replace(self.diagnosis, candidates=tuple(ranked), evidence=evidence)
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """One step, judged under one history."""
-
-    situation: Situation  # reconciled with the readings before the step
-    assessments: Sequence[Assessment]
-    diagnosis: Diagnosis
-
-    @property
-    def log_evidence(self) -> float:
-        fit = STATE_WEIGHT * self.situation.log_evidence - CONTRADICTION * len(self.situation.contradictions)
-        return fit + log_sum(np.array([one.log_evidence for one in self.assessments]))
-
-
 class Beam:
-    def __init__(self, situation: Situation, width: int, least_weight: float = LEAST_WEIGHT) -> None:
-        self.width, self.least_weight = width, least_weight
-        self.nodes = [Node(None, NO_CHANGE, 1.0, None, situation, [])]  # the likeliest first
+    def __init__(self, belief: Belief, width: int, tuning: Tuning) -> None:
+        self.width, self.tuning = width, tuning
+        self.nodes = [Node(None, NO_CHANGE, 1.0, None, belief, [])]  # the likeliest first
 
-    def weigh(self, judge: Callable[[Situation], Verdict]) -> list[Verdict]:
-        """Judge a step under each history, without taking it."""
-        return [judge(node.situation) for node in self.nodes]
+    def log_weights(self, posteriors: Sequence[Posterior]) -> list[float]:
+        """Of each history, given how a step was judged under it.
 
-    def likeliest(self, verdicts: Sequence[Verdict]) -> Verdict:
-        return max(
-            zip(self.nodes, verdicts, strict=True), key=lambda pair: pair[0].log_weight + pair[1].log_evidence
-        )[1]
+        The fit of the levels and the last change saw the same readings, so that fit counts only in part.
+        """
+        return [
+            node.log_weight
+            + one.log_evidence
+            + self.tuning.state_weight * one.belief.log_evidence
+            - self.tuning.contradiction * len(one.belief.contradictions)
+            for node, one in zip(self.nodes, posteriors, strict=True)
+        ]
 
     def advance(
-        self,
-        verdicts: Sequence[Verdict],
-        identity: Callable[[Node], Hashable] = Node.topology,
-        listed: int = 0,
+        self, posteriors: Sequence[Posterior], identity: Callable[[Node], Hashable] = Node.topology
     ) -> list[Node]:
         """Take the step. Returns every new history with its normalised weight; the beam keeps the best."""
+        whole = self.log_weights(posteriors)
         children = [
-            child
-            for pair in zip(self.nodes, verdicts, strict=True)
-            for child in self._children(*pair, listed)
+            child for each in zip(self.nodes, posteriors, whole, strict=True) for child in _children(*each)
         ]
         # The events that were too unlikely to list keep their part of the probability.
-        whole = [node.log_weight + one.log_evidence for node, one in zip(self.nodes, verdicts, strict=True)]
         total = max(log_sum(np.array(whole)), log_sum(np.array([child.log_weight for child in children])))
         for child in children:
             child.log_weight -= total
@@ -130,42 +114,12 @@ class Beam:
                 joint = float(np.logaddexp(first.log_weight, child.log_weight))
                 first.log_weight, first.log_own_share = joint, first.log_own_share + first.log_weight - joint
         ranked = sorted(merged.values(), key=lambda child: -child.log_weight)
-        kept = [
-            node
-            for node in ranked[: self.width]
-            if node.log_weight > ranked[0].log_weight + math.log(self.least_weight)
-        ]
+        least = ranked[0].log_weight + math.log(self.tuning.least_history)
         for node in self.nodes:
             for past in (node, *node.siblings):
-                past.before = past._situation = None  # each holds factors as large as the network
-        self.nodes = kept
+                past.before = past.after = None  # each holds factors as large as the network
+        self.nodes = [node for node in ranked[: self.width] if node.log_weight > least]
         return ranked
-
-    def _children(self, node: Node, verdict: Verdict, listed: int) -> Iterator[Node]:
-        named = name_candidates(
-            verdict.assessments, max(self.width, listed, len(verdict.diagnosis.candidates))
-        )
-        family: list[Node] = []
-        for known in named:
-            if known.probability > 0:
-                weight = node.log_weight + verdict.log_evidence + math.log(known.probability)
-                family.append(
-                    Node(
-                        node,
-                        known.event,
-                        known.probability,
-                        verdict.diagnosis,
-                        verdict.situation,
-                        family,
-                        weight,
-                    )
-                )
-        if not verdict.diagnosis.explained and family[0].event.moves:
-            # Nothing fits, so the closest event may not have happened at all.
-            yield Node(
-                node, NO_CHANGE, 0.0, verdict.diagnosis, verdict.situation, [], family[0].log_weight - 0.1
-            )
-        yield from family
 
     @staticmethod
     def _revise_shares(children: Sequence[Node]) -> None:
@@ -183,7 +137,7 @@ class Beam:
     def release(self) -> None:
         """Let go of what the last step was judged against, which is many times the size of the network."""
         for node in self.nodes:
-            node._situation = node.situation
+            node.after = node.belief.unburdened()
         for node in self.nodes:
             for past in (node, *node.siblings):
                 past.before = None
@@ -193,3 +147,16 @@ class Beam:
         root = self.nodes[0].lineage()[0]
         self.nodes = [node for node in self.nodes if node.lineage()[0] is root]
         root.parent, root.siblings, root.diagnosis = None, [], None
+
+
+def _children(node: Node, posterior: Posterior, log_weight: float) -> Iterator[Node]:
+    diagnosis, family = diagnosis_of(posterior), list[Node]()
+    for one in posterior.candidates:
+        if one.probability > 0:
+            weight = log_weight + math.log(one.probability)
+            family.append(Node(node, one.event, one.probability, diagnosis, posterior.belief, family, weight))
+    if family and not posterior.explained and not family[0].event.change.is_empty:
+        # Nothing fits, so the topology stays as it was. The closest event is followed too, just behind.
+        family[0].log_weight -= math.log(2) + 0.05
+        yield Node(node, NO_CHANGE, 0.0, diagnosis, posterior.belief, family, family[0].log_weight + 0.1)
+    yield from family

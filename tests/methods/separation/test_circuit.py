@@ -50,7 +50,7 @@ def test_a_small_extra_load_acts_as_its_injection():
 
 def test_default_topologies_keep_the_network_whole():
     network = case("case14")
-    every = [gridsleuth.model.events.LineTrip.at(network, row) for row in range(len(network.branches))]
+    every = [gridsleuth.events.line.LINE.at(network, row) for row in range(len(network.branches))]
     whole = [event for event in every if not find_islands(event.apply(network)).any()]
     assert list_topologies(network)[1:] == whole and len(whole) == 19
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri
 
+from gridsleuth.events import megawatts
 from gridsleuth.methods.bank.copulas import Copulas, Subset
 from gridsleuth.methods.bank.evaluation import Confusion, Trial
 from gridsleuth.methods.bank.features import Features
@@ -21,9 +22,9 @@ from gridsleuth.model.moves import MoveTable
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
 from gridsleuth.model.results import Candidate, Diagnosis, Evidence, data_frame
-from gridsleuth.model.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.parallel.executor import Executor, Progress
 from gridsleuth.physics.probes import IA
+from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -133,7 +134,9 @@ class ModelBank:
             alike = (subset.leader == subset.leader[row]) & (topologies.name_of != topologies.name_of[row])
             group = groups.setdefault(subset.leader[row], len(groups) + 1) if alike.any() else None
             event, probability = topologies.events[row], float(posterior[topologies.name_of[row]])
-            candidates.append(Candidate(event, probability, self._carried(event), group))
+            candidates.append(
+                Candidate(event, probability, megawatts(event, self.network, self.sampler.point.drawn), group)
+            )
         explained, notes = bool(subset.freedom and distance[rows[0]] <= limit), self._notes(subset)
         if subset.freedom and not explained:
             notes.append(
@@ -148,12 +151,6 @@ class ModelBank:
             notes=tuple(notes),
             details={"distance": float(distance[rows[0]]), "limit": limit, "freedom": subset.freedom},
         )
-
-    def _carried(self, event: Event) -> float | None:
-        if event.kind not in ("line", "gen", "load"):
-            return None
-        terminals = [terminal for terminal, _ in event.moves][: 1 if event.kind == "line" else None]
-        return float(abs(self.sampler.point.drawn[terminals].real.sum()) * self.network.base_mva)
 
     def _evidence(self, reading: Floats, rows: Sequence[int]) -> Evidence:
         """Departures from the model's own state: of the reading, and of two topologies at the model's loads."""

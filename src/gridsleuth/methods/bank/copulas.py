@@ -13,6 +13,7 @@ from gridsleuth.methods.bank.features import Features
 from gridsleuth.methods.bank.logspline import HALF_LOG_2PI, LogSpline, ScoreTables
 from gridsleuth.methods.bank.spline_fit import MOST_KNOTS
 from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.physics.rotation import common_rotation
 
 RIDGE = 1e-9
 ALIKE = 1e-3  # standard deviations
@@ -108,7 +109,7 @@ class Subset:
     def _any_reference(self, readings: Floats) -> Floats:
         """Integrate over the lost reference angle, on a grid that closes in on each topology's peak."""
         angles = self.present & self.features.is_angle
-        guess = np.angle(np.exp(1j * (readings - self.features.centre)[:, angles]).sum(axis=1))
+        guess = np.array([common_rotation(turns) for turns in (readings - self.features.centre)[:, angles]])
         low = np.tile(guess - np.pi, (len(self.mean), 1))
         step = np.full(low.shape, 2 * np.pi / (GRID_POINTS - 1))
         repeated = np.repeat(readings, GRID_POINTS, axis=0)

@@ -18,10 +18,10 @@ from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network, Port
 from gridsleuth.model.recording import some_of
-from gridsleuth.model.settings import Settings
 from gridsleuth.parallel.executor import Executor, Progress
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import IA, VA, VM, F, Probes
+from gridsleuth.settings import Settings
 
 PAPER_SAMPLES, PAPER_NOISE_ANGLE, PAPER_NOISE_MAGNITUDE = 4600, 0.01, 1e-3
 LEAST_SAMPLES, MOST_SAMPLES = 100, 200_000

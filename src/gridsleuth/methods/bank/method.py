@@ -16,9 +16,9 @@ from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
 from gridsleuth.model.results import Diagnosis
-from gridsleuth.model.settings import Settings
 from gridsleuth.model.substations import Layouts
 from gridsleuth.parallel.executor import Executor, Progress
+from gridsleuth.settings import Settings
 
 TEST_SCORES = 20_000_000  # each test sample is scored against every topology
 

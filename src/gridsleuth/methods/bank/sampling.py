@@ -6,22 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.identify.errors import LOAD_P_EXPONENT, LOAD_Q_EXPONENT, PICKUP
 from gridsleuth.methods.bank.loads import LoadModel
 from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.moves import Moves, MoveTable
 from gridsleuth.model.network import Port
-from gridsleuth.model.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.physics.circuit import Circuit, Flow
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import OperatingPoint
 from gridsleuth.physics.probes import IA, IM, VA, VM, Probes, read
 from gridsleuth.physics.solver import converge
 from gridsleuth.physics.switching import LOST, Switching, move, settle_islands
+from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.sparse.compiler import kernel
 
 TOLERANCE = 1e-8
 BATCH_CELLS = 1 << 20  # samples times devices
+
+# How far a field grid's response is off the model's. A saved bank draws with these, so they stay as they are.
+LOAD_P_EXPONENT, LOAD_Q_EXPONENT, PICKUP = 0.5, 1.0, 1.0
 
 
 class _Draws(NamedTuple):
@@ -65,7 +67,15 @@ class Sampler:
             _switch(circuit, flow, record, table.terminal, table.destination)
             draws = self._devices(len(solved[rows]), rng, held_out)
             _solve_samples(
-                circuit, flow, record, solver.factors, draws, terminals, quantities, exact[rows], solved[rows]
+                circuit,
+                flow,
+                record,
+                solver.factored.factors,
+                draws,
+                terminals,
+                quantities,
+                exact[rows],
+                solved[rows],
             )
         exact[~solved] = 0.0
         return self._with_noise(exact, which, rng)[solved]

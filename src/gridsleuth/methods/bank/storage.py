@@ -5,6 +5,7 @@ from os import PathLike
 
 import numpy as np
 
+from gridsleuth.events import parse_event
 from gridsleuth.formats.detectors import SavedDetector, read_detector, write_detector
 from gridsleuth.methods.bank.bank import ModelBank
 from gridsleuth.methods.bank.copulas import Copulas
@@ -15,13 +16,12 @@ from gridsleuth.methods.bank.sampling import Sampler
 from gridsleuth.methods.bank.spline_fit import MOST_KNOTS
 from gridsleuth.methods.bank.topologies import Topologies
 from gridsleuth.model.events import Event
-from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.moves import NEW_SECTION
 from gridsleuth.model.network import Network
-from gridsleuth.model.settings import Settings
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import Probes
 from gridsleuth.physics.responses import SPARE_SECTIONS
+from gridsleuth.settings import Settings
 
 _SETTINGS = ("response", "reference", "noise_angle", "noise_magnitude", "noise_current")
 
@@ -96,7 +96,7 @@ def _event(network: Network, name: str, moves: list[list[int]]) -> Event:
         for terminal, to in pairs
     ):
         raise ValueError(name)
-    return replace(parse_event(network, name), moves=pairs)
+    return replace(parse_event(network, name), name=name, moves=pairs)
 
 
 def _copulas(saved: SavedDetector, *shape: int) -> Copulas:

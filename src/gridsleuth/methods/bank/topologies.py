@@ -7,14 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from gridsleuth.identify.catalog import build_catalog
+from gridsleuth.events import parse_event
+from gridsleuth.events.line import LINE
+from gridsleuth.events.none import NONE
+from gridsleuth.identify.catalog import listed_events
 from gridsleuth.methods.bank.sampling import Sampler
 from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.model.errors import InputError, warn
-from gridsleuth.model.events import Event, LineTrip, NoChange
-from gridsleuth.model.kinds import parse_event
+from gridsleuth.model.events import Event
 from gridsleuth.model.recording import some_of
-from gridsleuth.physics.probes import VA, VM
 
 MOST_TOPOLOGIES = 4000
 _BETWEEN_NAMES = re.compile(r"[\s,;]+(?=[a-z]+:|none)", re.IGNORECASE)  # a split's name has commas of its own
@@ -101,22 +102,14 @@ def list_topologies(sampler: Sampler, names: str | Iterable[str] | None = None) 
             )
         return Topologies(events, np.ones(len(events)))
     if settings.kinds is None:
-        tables = [(kind, kind.table(network, energised)) for kind in (NoChange, LineTrip)]
+        tables = [(kind, kind.table(network, energised)) for kind in (NONE, LINE)]
         _check_count(sum(table.size for _, table in tables))
         events = tuple(kind.of(network, table.moves(k)) for kind, table in tables for k in range(table.size))
         listed = Topologies(events, np.ones(len(events)))
     else:
-        metered = np.isin(
-            network.buses.number, sampler.probes.pmu[np.isin(sampler.probes.quantity, (VM, VA))]
-        )
-        catalog = build_catalog(network, energised, metered, settings)
-        if unlisted := len(catalog.unlisted_sites):
-            warn(
-                f"left out the splits of {unlisted} buses, which have too many to list; give their --arrangement"
-            )
-        rows = np.flatnonzero(np.isfinite(catalog.log_prior))
+        catalog, rows, prior = listed_events(sampler.point, sampler.probes, settings)
         _check_count(len(rows))
-        listed = Topologies(tuple(map(catalog.event, rows.tolist())), np.exp(catalog.log_prior[rows]))
+        listed = Topologies(tuple(map(catalog.event, rows.tolist())), prior)
     whole = listed.take(np.array([sampler.keeps_whole(event.moves) for event in listed.events]))
     if not any(event.moves for event in whole.events):
         cause = "no event of these kinds keeps the network whole"

@@ -4,15 +4,15 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from gridsleuth.events import FAMILIES
 from gridsleuth.methods.flier.filtering import Bundle
 from gridsleuth.methods.flier.updates import Fingerprints, Subspace, Update
 from gridsleuth.model.bays import Bays
-from gridsleuth.model.kinds import KINDS
 from gridsleuth.model.moves import NEW_SECTION, Moves
 from gridsleuth.model.network import Port
-from gridsleuth.model.settings import Settings
 from gridsleuth.model.substations import split_table
 from gridsleuth.physics.admittance import DEAD
+from gridsleuth.settings import Settings
 
 BAYS_PER_STEP = 2
 MOST_KEPT_NODES = 100_000
@@ -64,7 +64,7 @@ class Hypotheses:
                 self.listed_count += self._splits.moves.size
                 nodes += self._substations(coarse)
             else:
-                table = KINDS[kind].table(self._network, point.island != DEAD)
+                table = FAMILIES[kind].table(self._network, point.island != DEAD)
                 found = [node for row in range(table.size) for node in self._single(kind, table.moves(row))]
                 self.listed_count += len(found)
                 self.passed_over += Counter({kind: table.size - len(found)})

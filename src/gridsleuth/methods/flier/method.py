@@ -22,8 +22,8 @@ from gridsleuth.model.moves import Moves
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
 from gridsleuth.model.results import Diagnosis
-from gridsleuth.model.settings import Settings
 from gridsleuth.physics.probes import VA, VM
+from gridsleuth.settings import Settings
 
 HUBER_DELTA = 1.365  # standard deviations of a reading, as in the paper
 MOST_FILTER_NUMBERS = 40_000_000  # beyond this the filter projects, to bound its memory

@@ -21,10 +21,10 @@ from gridsleuth.model.arrays import Complexes, Floats, sum_by
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network, Port
-from gridsleuth.model.settings import Settings
 from gridsleuth.physics.admittance import DEAD, branch_admittances
 from gridsleuth.physics.machines import source_reactances
 from gridsleuth.physics.power_flow import solve_power_flow
+from gridsleuth.settings import Settings
 
 MAX_MAP_ENTRIES = 40_000_000
 

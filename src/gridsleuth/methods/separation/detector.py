@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from scipy.special import chdtri
 
+from gridsleuth.events import parse_event
 from gridsleuth.formats.detectors import read_detector, write_detector
 from gridsleuth.methods.separation.design import Hyperplanes
 from gridsleuth.methods.separation.phasors import Phasors, stacked
@@ -17,11 +18,10 @@ from gridsleuth.methods.separation.wording import ellipsoid_verdict, load_limit,
 from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
-from gridsleuth.model.kinds import parse_event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
 from gridsleuth.model.results import Candidate, Diagnosis, data_frame
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ from gridsleuth.formats.detectors import check_network, fingerprint
 from gridsleuth.methods.separation.detector import PairwiseDetector, SeparationDetector, SvcDetector
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.network import Network
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 
 
 def _builder(kind: type[PairwiseDetector]) -> Callable[..., PairwiseDetector]:

@@ -10,8 +10,8 @@ from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
-from gridsleuth.model.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.physics.probes import VA, Probes
+from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 
 
 def stacked(values: Complexes) -> Floats:

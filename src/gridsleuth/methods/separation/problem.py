@@ -35,7 +35,7 @@ from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network, Port
 from gridsleuth.model.recording import some_of
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 
 WEAK_SHARE = 0.2  # of the median outage's effect on the reading
 REFERENCE_ROUNDS = 8

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridsleuth.events import parse_event
+from gridsleuth.events.line import LINE
 from gridsleuth.methods.separation.pairs import NEGLIGIBLE
 from gridsleuth.model.arrays import Complexes
 from gridsleuth.model.errors import InputError
-from gridsleuth.model.events import NO_CHANGE, Event, LineTrip
-from gridsleuth.model.kinds import parse_event
+from gridsleuth.model.events import NO_CHANGE, Event
 from gridsleuth.model.network import Network, Port
 from gridsleuth.physics.admittance import DEAD, find_islands
 
@@ -64,7 +65,7 @@ def list_topologies(
         if keeps_whole(row):
             rows.append(row)
         elif chosen is not None:
-            cause = f"{LineTrip.at(network, row)} cuts off a part of the network"
+            cause = f"{LINE.at(network, row)} cuts off a part of the network"
             raise InputError(cause, "List only outages that keep it whole.", place="--events")
         if max(len(rows), at_least) > MAX_OUTAGES:
             cause = f"there are more outages to tell apart than the limit of {MAX_OUTAGES}"
@@ -72,7 +73,7 @@ def list_topologies(
     if not rows:
         cause = "no outage is left that keeps the network whole, so there is nothing to tell apart"
         raise InputError(cause, "The method needs a meshed network, and an outage in it.", network.source)
-    return [NO_CHANGE, *(LineTrip.at(network, row) for row in rows)]
+    return [NO_CHANGE, *(LINE.at(network, row) for row in rows)]
 
 
 def group_twins(nominal: Complexes, gain: Complexes | None = None) -> list[list[int]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gridsleuth.events.line import LINE
 from gridsleuth.methods.loss import Loss, orthonormal
 from gridsleuth.methods.observer import Observation, Observer
 from gridsleuth.methods.pieces import Pieces
@@ -14,14 +15,13 @@ from gridsleuth.methods.split_milp.station import Station
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.bays import Bays
 from gridsleuth.model.errors import InputError
-from gridsleuth.model.events import LineTrip
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
 from gridsleuth.model.results import Diagnosis
-from gridsleuth.model.settings import Settings
 from gridsleuth.model.substations import split_table
 from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.probes import VA, P
+from gridsleuth.settings import Settings
 
 KNOWN_KINDS = ("split", "line", "none")  # an opened line is a section with one branch
 MOST_TIED = 64
@@ -154,7 +154,7 @@ class SplitMilp:
         station, count = self._station(bus), len(self._network.branches)
         for k, end in enumerate(station.branch_ends):
             if (change := station.predict(np.arange(len(station.items)) == k)) is not None:
-                moves = LineTrip.at(self._network, end % count).moves
+                moves = LINE.at(self._network, end % count).moves
                 yield Scored(misfit.of(change[misfit.rows]), "line", moves, change[misfit.rows])
 
     def _around(self, station: Station, optimum: Bools, misfit: _Misfit) -> list[Scored]:

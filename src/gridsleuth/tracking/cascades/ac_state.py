@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.covariance import Covariance
-from gridsleuth.identify.errors import instrument_error, reading_noise
 from gridsleuth.identify.features import Features, valid_channels
-from gridsleuth.identify.identifier import Situation
+from gridsleuth.identify.noise.dispatch import stale_variances
+from gridsleuth.identify.noise.drift import Drift
+from gridsleuth.identify.noise.instruments import instrument_error
+from gridsleuth.identify.noise.sensors import reading_noise
+from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.arrays import Floats, wrap
 from gridsleuth.model.network import Network
 from gridsleuth.model.state import GridState, branch_names
@@ -44,13 +48,13 @@ class AcState(GridState):
 
 
 def ac_state(
-    filed: Network, situations: Sequence[Situation], weights: Floats, readings: Floats, drift: Floats
+    filed: Network, beliefs: Sequence[Belief], weights: Floats, readings: Floats, steps: int, tuning: Tuning
 ) -> AcState:
-    """`situations` are the histories' own, the likeliest first, each already brought to the readings."""
-    point, count = situations[0].point, len(filed.branches)
-    by_bus, by_branch = _variances(situations[0], readings, drift)
-    for situation, weight in zip(situations[1:], weights[1:].tolist(), strict=True):
-        other, shared = situation.point, slice(len(filed.buses))
+    """`beliefs` are the histories' own, the likeliest first, each already brought to the readings."""
+    point, count = beliefs[0].point, len(filed.branches)
+    by_bus, by_branch = _variances(beliefs[0], readings, steps, tuning)
+    for belief, weight in zip(beliefs[1:], weights[1:].tolist(), strict=True):
+        other, shared = belief.point, slice(len(filed.buses))
         lit = (point.vm[shared] > 0) & (other.vm[shared] > 0)
         by_bus[shared, 0] += weight * lit * wrap(other.va[shared] - point.va[shared]) ** 2
         by_bus[shared, 1] += weight * (other.vm[shared] - point.vm[shared]) ** 2
@@ -63,22 +67,24 @@ def ac_state(
     )
 
 
-def _variances(situation: Situation, readings: Floats, drift: Floats) -> tuple[Floats, Floats]:
+def _variances(belief: Belief, readings: Floats, steps: int, tuning: Tuning) -> tuple[Floats, Floats]:
     """Draw injections c and noise e; what reconciling leaves of them is c − D·Gᵀ·Σ⁻¹·(G·c + e)."""
-    view, rng = situation.view(), np.random.default_rng(0)
-    sensitivity, prior = view.sensitivity, drift
-    if not view.exact:
-        prior = prior + situation.doubt.staleness**2 * view.errors.stale()
-    errors = np.sqrt(prior) * rng.normal(size=(DRAWS if prior.any() else 1, len(prior)))
+    response, rng = belief.response(belief.settings.response, tuning), np.random.default_rng(0)
+    sensitivity, devices = response.sensitivity, belief.devices
     valid = valid_channels(sensitivity, readings, readings)
-    if valid.any() and not view.exact:  # a textbook state is never reconciled
-        features, sizes = Features(sensitivity, valid), sensitivity.rows.size
-        noise = reading_noise(features, situation.settings, sizes) + instrument_error(features, sizes)
+    conditions = belief.conditions(response.name, Features(sensitivity, valid), tuning)
+    stale = devices.by_bus(belief.doubt.staleness**2 * stale_variances(devices, tuning))
+    prior = np.asarray(steps * Drift().standing(conditions).injections + stale.injections)
+    errors = np.sqrt(prior) * rng.normal(size=(DRAWS if prior.any() else 1, len(prior)))
+    if valid.any() and not response.exact:  # a textbook state is never reconciled
+        noise = reading_noise(conditions) + instrument_error(conditions)
         seen = np.array([sensitivity.response(error) for error in errors])
         seen += np.sqrt(noise) * rng.normal(size=seen.shape)
-        whitened = Covariance(sensitivity, valid / noise, prior, features.turns).whiten(seen * valid)
+        whitened = Covariance(sensitivity, valid / noise, prior, conditions.features.turns).whiten(
+            seen * valid
+        )
         errors -= prior * np.array([sensitivity.correlation(row) for row in whitened])
-    return _state_variances(situation.point, sensitivity, errors)
+    return _state_variances(belief.point, sensitivity, errors)
 
 
 def _state_variances(

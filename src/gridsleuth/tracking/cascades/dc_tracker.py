@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from gridsleuth.events.line import LINE
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError, warn
-from gridsleuth.model.events import Event, LineTrip, simultaneous
+from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import some_of
 from gridsleuth.model.results import Candidate
-from gridsleuth.model.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.dc import DcModel
 from gridsleuth.physics.probes import Probes
+from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 from gridsleuth.tracking.cascades.dc_state import DcState
 from gridsleuth.tracking.cascades.dc_topology import DcGrid, dc_channels
 from gridsleuth.tracking.cascades.kalman import Belief, Dynamics, Prior, Reading, Stage, smooth
@@ -199,7 +200,7 @@ class DcTracker:
 
     def _trip(self, branch: int) -> Event:
         if branch not in self._trips:
-            self._trips[branch] = LineTrip.at(self.network, branch)
+            self._trips[branch] = LINE.at(self.network, branch)
         return self._trips[branch]
 
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridsleuth.model.arrays import Floats
+from gridsleuth.model.arrays import Floats, wrap
 from gridsleuth.model.errors import InputError
 from gridsleuth.physics.admittance import DEAD
+from gridsleuth.physics.rotation import common_rotation
 from gridsleuth.tracking.cascades.dc_topology import DcGrid, DcTopology
 
 UNSEEN = 1e-14  # a direction of W with this share of the largest one's variance is rounding error
@@ -159,8 +160,7 @@ class Belief:
         for island in range(len(grid.model.reference)):
             angles = known & (grid.island == island)
             if angles.any() and np.abs(reading.values[angles]).max() <= np.pi:
-                turns = np.exp(1j * surprise[angles])
-                surprise[angles] = np.angle(turns * (turns.sum().conjugate() if reading.free else 1))
+                surprise[angles] = wrap(surprise[angles] - reading.free * common_rotation(surprise[angles]))
         return np.where(known, surprise, 0.0)
 
     def informed(self, gain: Floats, residual: Floats) -> "Belief":

@@ -5,25 +5,23 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from gridsleuth.events.close import CLOSE
+from gridsleuth.events.family import Family
+from gridsleuth.events.gen import GEN
+from gridsleuth.events.line import LINE
+from gridsleuth.events.load import LOAD
+from gridsleuth.events.merge import MERGE
+from gridsleuth.events.shunt import SHUNT
+from gridsleuth.events.split import SPLIT
 from gridsleuth.model.bays import Bays
-from gridsleuth.model.bus_events import BusMerge, BusSplit
-from gridsleuth.model.events import (
-    Event,
-    GeneratorTrip,
-    LineClosing,
-    LineTrip,
-    LoadTrip,
-    ShuntSwitch,
-    SingleEvent,
-    simultaneous,
-)
+from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.moves import NEW_SECTION, OFF, Move
 from gridsleuth.model.network import Network, Port
 
-_DEVICE_EVENTS: dict[Port, type[SingleEvent]] = {
-    Port.GENERATOR: GeneratorTrip,
-    Port.LOAD: LoadTrip,
-    Port.SHUNT: ShuntSwitch,
+_DEVICE_EVENTS: dict[Port, Family] = {
+    Port.GENERATOR: GEN,
+    Port.LOAD: LOAD,
+    Port.SHUNT: SHUNT,
 }
 
 
@@ -73,7 +71,7 @@ class Pattern:
             port, row = network.element_of(terminal)
             bus, was_on = int(network.terminal_bus[terminal]), network.terminal_connected[terminal]
             if port == Port.FROM:
-                yield (LineTrip if was_on else LineClosing).at(network, row)
+                yield (LINE if was_on else CLOSE).at(network, row)
             elif port != Port.TO:
                 devices[port, row if port == Port.GENERATOR else bus].append(
                     (terminal, OFF if was_on else bus)
@@ -92,8 +90,8 @@ class Pattern:
                 if terminal not in self.switched:
                     sections[self.moved.get(terminal, bus)].add(terminal)
             for section in list(sections.values())[1:]:
-                yield BusSplit.at(network, bus, section)
+                yield SPLIT.at(network, bus, section)
             for at in sections:
                 sharing[at].append(bus)
         for first, *others in sharing.values():
-            yield from (BusMerge.at(network, first, other) for other in others)
+            yield from (MERGE.at(network, first, other) for other in others)

@@ -8,7 +8,7 @@ from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import StepSequence
 from gridsleuth.model.results import Diagnoses
-from gridsleuth.model.settings import Settings
+from gridsleuth.settings import Settings
 from gridsleuth.tracking.cascades.ac_tracker import AcTracker
 from gridsleuth.tracking.cascades.dc_tracker import DcTracker
 from gridsleuth.tracking.cascades.steps import USUAL_BEAM, CascadeStep

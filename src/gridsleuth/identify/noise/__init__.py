@@ -1,0 +1,24 @@
+"""The sources of error, each listed once."""
+
+from gridsleuth.identify.noise.controls import Controls
+from gridsleuth.identify.noise.dispatch import StaleDispatch
+from gridsleuth.identify.noise.drift import Drift
+from gridsleuth.identify.noise.instruments import InstrumentError
+from gridsleuth.identify.noise.reactances import Reactances
+from gridsleuth.identify.noise.rotation import FreeRotation
+from gridsleuth.identify.noise.sensors import SensorNoise
+from gridsleuth.identify.noise.swings import Swings
+from gridsleuth.identify.noise.term import NoiseTerm
+from gridsleuth.identify.noise.unmodelled import Unmodelled
+
+TERMS: tuple[NoiseTerm, ...] = (
+    SensorNoise(),
+    InstrumentError(),
+    FreeRotation(),
+    Drift(),
+    StaleDispatch(),
+    Controls(),
+    Reactances(),
+    Swings(),
+    Unmodelled(),
+)

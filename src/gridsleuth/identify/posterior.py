@@ -1,0 +1,206 @@
+"""What the readings say: the probability of each event, the evidence and the fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridsleuth.events import megawatts
+from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.explanation import Explanation
+from gridsleuth.identify.search.pool import SCORED, log_sum
+from gridsleuth.identify.search.refine import Search
+from gridsleuth.identify.views.view import View
+from gridsleuth.model.arrays import Complexes, Floats, Ints, wrap
+from gridsleuth.model.events import Event
+from gridsleuth.model.results import Candidate, Evidence, Region, SubstationOdds
+from gridsleuth.physics.balance import terminal_powers
+from gridsleuth.physics.probes import F
+from gridsleuth.physics.responses import FREQUENCY_DROOP
+
+COMPARED = 24  # candidates whose fingerprints are set against each other
+SPARE = 8  # entries read beyond those listed, since those that share a name are added up
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    belief: Belief  # with the channels that its likeliest explanation distrusts
+    candidates: tuple[Candidate, ...]  # by falling probability
+    log_evidence: float
+    explained: bool
+    misfits: Mapping[View, float]  # the best event's, as multiples of what is allowed
+    evidence: Evidence
+    region: Region | None
+    substations: tuple[SubstationOdds, ...]
+    # How it was searched.
+    exhaustive: bool
+    channels: int
+    solves: int
+    partly_searched: Mapping[
+        int, tuple[int, float]
+    ]  # by bus: the partitions that were weighed, and all of them
+    unsearched: tuple[int, ...]
+    unsolved: float  # the probability of the events that the budget left at their estimates
+
+
+def posterior_of(rivals: Sequence[Explanation], listed: int) -> Posterior:
+    """`rivals` are mixed by their evidence. The first is the likeliest."""
+    best, search = rivals[0], rivals[0].search
+    chances, entry_of = _named(rivals, listed)
+    events = sorted(chances, key=lambda event: -chances[event])[:listed]
+    compared = [entry_of[event] for event in events[:COMPARED] if event in entry_of and chances[event] > 1e-3]
+    shown = [entry_of.get(event, -1) for event in events[:2]]
+    search.solve(np.array([entry for entry in dict.fromkeys(compared[:10] + shown) if entry >= 0], np.int64))
+    groups = _look_alikes(search, [entry for entry in compared if entry in search.results])
+    candidates = tuple(
+        Candidate(
+            one,
+            chances[one],
+            _megawatts(search, one, entry_of.get(one, -1), chances[one]),
+            groups.get(entry_of.get(one, -1)),
+        )
+        for one in events
+    )
+    return Posterior(
+        belief=best.belief,
+        candidates=candidates,
+        log_evidence=log_sum(np.array([one.log_evidence for one in rivals])),
+        explained=best.explained,
+        misfits={one.view: fit.worst for one, fit in best.fits.items()},
+        evidence=_evidence(search, shown),
+        region=None if best.explained else _region(search),
+        substations=_substations(best, candidates),
+        exhaustive=search.exhaustive,
+        channels=search.lead.count,
+        solves=search.solves,
+        partly_searched={bus: (len(one.offered), one.total) for bus, one in search.partly_searched.items()},
+        unsearched=tuple(search.unsearched),
+        unsolved=float(best.probabilities[search.stage != SCORED].sum()) if search.cut_short else 0.0,
+    )
+
+
+def _named(rivals: Sequence[Explanation], listed: int) -> tuple[dict[Event, float], dict[Event, int]]:
+    """The likeliest events' probabilities, and the likeliest entry of each in the first search."""
+    shares = np.exp(np.nan_to_num([one.log_evidence - rivals[0].log_evidence for one in rivals]))
+    named: dict[Event, float] = {}
+    entry_of: dict[Event, int] = {}
+    for one, share in zip(rivals, shares / shares.sum(), strict=True):
+        chances = _without_rounding(one)
+        for entry in _largest(chances, one.log_joint, listed + SPARE).tolist() if share >= 1e-6 else ():
+            if len(named) >= listed and chances[entry] < 1e-9:
+                break
+            event = one.search.event(entry)[0]
+            named[event] = min(named.get(event, 0.0) + float(share * chances[entry]), 1.0)
+            if one is rivals[0]:
+                entry_of.setdefault(event, entry)
+    return named, entry_of
+
+
+def _largest(chances: Floats, log_joint: Floats, count: int) -> Ints:
+    """By falling chance, ties in file order. The joint ranks those whose chance underflows."""
+    some = np.flatnonzero(log_joint > -np.inf)
+    if len(some) > count:
+        some = some[log_joint[some] >= np.partition(log_joint[some], -count)[-count] - 1e-2]
+    return some[
+        np.lexsort((some, np.where(chances[some] > 0, 0.0, -log_joint[some]), -chances[some]))[:count]
+    ]
+
+
+def _without_rounding(explanation: Explanation) -> Floats:
+    """Probabilities in which events with one fingerprint have exactly one likelihood."""
+    search, chances = explanation.search, explanation.probabilities.copy()
+    likely = np.flatnonzero(chances > 1e-9)
+    if len(likely) < 2:
+        return chances
+    likelihood = explanation.log_joint[likely] - search.log_prior[likely]
+    order = np.argsort(likelihood)
+    label = np.empty(len(likely), np.int64)
+    label[order] = np.cumsum(np.diff(likelihood[order], prepend=-np.inf) > 1e-6)
+    solved = np.flatnonzero(search.stage[likely] == SCORED)
+    solved = solved[np.argsort(-chances[likely[solved]], kind="stable")[:COMPARED]]
+    twins = _first_within(search, likely[solved].tolist(), search.tuning.identical)
+    for position, twin in zip(solved.tolist(), solved[twins].tolist(), strict=True):
+        if position != twin:
+            label[label == label[position]] = label[twin]
+    prior = np.exp(search.log_prior[likely])
+    chances[likely] = prior * (np.bincount(label, chances[likely])[label] / np.bincount(label, prior)[label])
+    return chances
+
+
+def _first_within(search: Search, entries: list[int], limit: float) -> Ints:
+    """For each solved entry, the first whose fingerprint is within so many σ and which is not grouped under another."""
+    squares, heads = np.zeros((len(entries), len(entries))), np.arange(len(entries))
+    for one, score in search.scores_of(search.leader).items() if len(entries) > 1 else ():
+        prints = np.array([search.results[entry][one].fingerprint for entry in entries])
+        prints = prints - prints[0]  # so the first is zero, and needs no solve
+        products = np.vstack([prints[0], score.covariance.whiten(prints[1:])]) @ prints.T
+        squares += one.weight * (products.diagonal()[:, None] + products.diagonal() - products - products.T)
+    for k in range(len(heads)):
+        heads[k] = np.argmax((squares[k] <= limit**2) & (heads == np.arange(len(heads))))
+    return heads
+
+
+def _look_alikes(search: Search, entries: list[int]) -> dict[int, int]:
+    """The number of the group of each entry that has one."""
+    heads = _first_within(search, entries, search.tuning.alike).tolist()
+    shared = [head for head in dict.fromkeys(heads) if heads.count(head) > 1]
+    return {
+        entry: shared.index(head) + 1 for entry, head in zip(entries, heads, strict=True) if head in shared
+    }
+
+
+def _megawatts(search: Search, event: Event, entry: int, probability: float) -> float | None:
+    response = search.lead.response
+
+    def after() -> Complexes | None:
+        is_solved = probability > 0.01 and entry in search.results
+        return terminal_powers(*response.solver.after(event)) if is_solved else None
+
+    family = next((one for one in search.catalog.families if one.kind == event.kind), None)
+    return megawatts(event, response.point.network, response.point.drawn, after, family)
+
+
+def _evidence(search: Search, entries: list[int]) -> Evidence:
+    lead = search.lead
+    features, base, probes, after = (
+        lead.features,
+        lead.sensitivity.base,
+        lead.sensitivity.probes,
+        lead.observation.after,
+    )
+    changes = np.vstack([after - lead.turn - lead.before, np.full((2, len(probes)), np.nan)])
+    for row, entry in enumerate(entries, 1):
+        if entry in search.results:
+            result = search.results[entry][lead]
+            readings = result.outcome.readings
+            hertz = -FREQUENCY_DROOP * after * readings * (lead.response.name == "field")
+            turn = features.rotation(base, readings) * lead.conditions.free
+            change = np.where(probes.quantity == F, hertz, readings - base - turn)
+            changes[row] = result.size * np.where(features.is_angle, wrap(change), change)
+    return Evidence(
+        probes.names, *(np.where(features.is_angle, wrap(changes), changes) * probes.to_file_units)
+    )
+
+
+def _region(search: Search) -> Region:
+    """The buses at which free injections would account for most of the change."""
+    buses = search.catalog.scope.network.buses
+    gains = search.lead.screen.bus_gains(search.lead.projection) * ~buses.is_star
+    best = np.argsort(-gains, kind="stable")[:5]
+    best = best[gains[best] >= 0.8 * gains[best[0]]]
+    return Region(int(buses.area[best[0]]), tuple(buses.number[best].tolist()))
+
+
+def _substations(explanation: Explanation, candidates: Sequence[Candidate]) -> tuple[SubstationOdds, ...]:
+    search, chances = explanation.search, explanation.probabilities
+    bus = np.concatenate([block.bus for block in search.blocks])
+    totals, odds = np.bincount(bus[bus >= 0], chances[bus >= 0]), {}
+    for index in np.flatnonzero(totals > 0.01).tolist():
+        event = search.event(int(np.argmax(np.where(bus == index, chances, -1))))[0]
+        odds[event.buses[0]] = SubstationOdds(event.buses[0], min(float(totals[index]), 1.0), event.name)
+    for candidate in (one for one in candidates if one.probability > 0.01):
+        for part in candidate.event.parts:
+            if part.kind == "merge" or (part.kind == "split" and candidate.event.members):
+                old = odds.get(part.buses[0], SubstationOdds(part.buses[0], 0.0, part.name))
+                odds[old.bus] = replace(old, probability=min(old.probability + candidate.probability, 1.0))
+    return tuple(sorted(odds.values(), key=lambda one: -one.probability))

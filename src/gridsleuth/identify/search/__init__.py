@@ -1,0 +1,1 @@
+"""The screen and the exact solutions. Nothing here knows a kind of event."""

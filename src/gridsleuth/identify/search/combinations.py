@@ -1,0 +1,96 @@
+"""Simultaneous events, grown from the residual of the best smaller sets and solved exactly."""
+
+from collections.abc import Iterable
+from math import lgamma, log
+
+import numpy as np
+
+from gridsleuth.identify.search.pool import Block, total_fit
+from gridsleuth.identify.search.refine import Search
+from gridsleuth.model.arrays import Floats, Ints, largest_first
+from gridsleuth.model.change import Change
+from gridsleuth.model.events import Event, simultaneous
+from gridsleuth.model.moves import combine
+
+Rows = tuple[int, ...]  # of the catalog
+
+
+class Combinations:
+    """`odds` is the prior odds of one more event."""
+
+    def __init__(self, search: Search, odds: float) -> None:
+        self.search, self.catalog, self.tuning, self.odds = search, search.catalog, search.tuning, odds
+        self.entries: dict[Rows, int] = {}
+        self.grown: set[Rows] = set()
+
+    def grow(self, most: int) -> None:
+        best: list[Rows] = [(row,) for row in self._partners(())]
+        for size in range(2, most + 1):
+            seeds = best
+            for _ in range(self.tuning.rounds):
+                if not self._extend([seed for seed in dict.fromkeys(seeds) if seed not in self.grown]):
+                    break
+                joint = self.search.joint
+                sized = [rows for rows in self.entries if len(rows) == size]
+                best = sorted(sized, key=lambda rows: -joint[self.entries[rows]])[: self.tuning.seeds]
+                # Events change each other's size, so each member is looked for again, given the others.
+                seeds = [rows[:k] + rows[k + 1 :] for rows in best for k in range(size)]
+            best = [rows for rows in best if len(rows) == size]
+
+    def _change(self, rows: Rows) -> Change:
+        return Change(combine(self.catalog.change(row).moves for row in rows))
+
+    def _log_prior(self, rows: Ints) -> Floats:
+        return np.asarray(self.catalog.log_share[rows] + self.search.log_masses[self.catalog.family[rows]])
+
+    def _partners(self, seed: Rows) -> list[int]:
+        """The single events that best fit what the seed leaves, at their own size and at any."""
+        catalog, singles, count, ranked = self.catalog, self.catalog.sites.singles, self.tuning.partners, []
+        for one in self.search.likelihoods:
+            (outcome,) = one.response.solve([one.shown(self._change(seed))])
+            if outcome is None:
+                return []
+            left = one.screen.project(one.change - one.fingerprints([outcome])[0])
+            sites = np.concatenate(
+                [np.arange(1, singles), singles + largest_first(left.gains[singles:], count)]
+            )
+            rows, site, place = catalog.at(sites)
+            estimate = one.screen.bounds(left, sites, one.allowance()).estimate[place]
+            for misfit in (estimate, np.where(site < singles, left.square - left.gains[site], np.inf)):
+                ranked += rows[largest_first(self._log_prior(rows) - one.cost(misfit), count)].tolist()
+        return list(dict.fromkeys(ranked))
+
+    def _extend(self, seeds: Iterable[Rows]) -> bool:
+        sets = []
+        for seed in seeds:
+            self.grown.add(seed)
+            sets += [tuple(sorted((*seed, partner))) for partner in self._partners(seed)]
+        sets = [rows for rows in dict.fromkeys(sets) if rows not in self.entries and self._compatible(rows)]
+        if not sets:
+            return False
+        catalog, search, changes = self.catalog, self.search, [self._change(rows) for rows in sets]
+
+        def event(position: int) -> tuple[Event, None]:
+            return simultaneous(map(catalog.event, sets[position])), None
+
+        unknown = (
+            np.full(len(sets), -np.inf),
+            total_fit(search.likelihoods, [np.zeros(len(sets))] * len(search.likelihoods)),
+        )
+        priors = [
+            self._log_prior(np.array(rows)).sum() + (len(rows) - 1) * log(self.odds) + lgamma(len(rows) + 1)
+            for rows in sets
+        ]
+        entries = search.add(
+            Block(changes.__getitem__, event, lambda _: unknown, np.full(len(sets), -1)), np.array(priors)
+        )
+        self.entries |= dict(zip(sets, entries.tolist(), strict=True))
+        search.solve(entries)
+        search.refine()
+        return True
+
+    def _compatible(self, rows: Rows) -> bool:
+        """No element is switched twice, and no site has two events."""
+        terminals = [terminal for terminal, _ in self._change(rows).moves]
+        sites = self.catalog.first.searchsorted(rows, "right")
+        return len(set(terminals)) == len(terminals) and len(set(sites.tolist())) == len(rows)

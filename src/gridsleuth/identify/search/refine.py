@@ -1,0 +1,222 @@
+"""The probability of every event, with no more exact work than can change it.
+
+Every event starts with the screen's estimate of its fit and a bound on it. Those whose probability could differ
+materially between the two are solved exactly, and scored with their own covariance if they still matter.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridsleuth.events.family import Family
+from gridsleuth.identify.catalog import Catalog, Prior
+from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.search.partitions import PartitionSearch
+from gridsleuth.identify.search.pool import SCORED, SOLVED, Block, Pool, log_sum, total_fit
+from gridsleuth.identify.search.screen import Screen
+from gridsleuth.model.arrays import Floats, Ints, largest_first
+from gridsleuth.model.events import Event
+
+ONLY_SITE = np.zeros(1, np.int64)
+
+
+class Search(Pool):
+    def __init__(
+        self, catalog: Catalog, prior: Prior, likelihoods: Sequence[Likelihood], exhaustive: bool
+    ) -> None:
+        super().__init__(likelihoods)
+        self.catalog, self.exhaustive, self.cut_short = catalog, exhaustive, False
+        self.log_masses = catalog.log_masses(prior)
+        self.partly_searched: dict[int, PartitionSearch] = {}  # by bus
+        self.unsearched: list[
+            int
+        ] = []  # such buses that might have mattered, past the most that are searched
+        self.joint = np.empty(0)  # `log_joint` when the search last came to rest
+        self._log_bus_prior = np.log(np.exp(self.log_masses) @ catalog.bus_share + 1e-300)
+        self._closed = np.ones(len(catalog.bus), bool)
+
+    def run(self) -> "Search":
+        """Entry 0, no change, is scored first, so that there is always a leader."""
+        screens = [one.screen for one in self.likelihoods]
+        self._add_sites(self.catalog, screens, np.arange(self.catalog.sites.singles), self.log_masses)
+        self.evaluate(ONLY_SITE)
+        self.refine()
+        return self
+
+    def _add_sites(
+        self, catalog: Catalog, screens: Sequence[Screen], sites: Ints, log_masses: Floats
+    ) -> None:
+        singles, likelihoods = catalog.sites.singles, self.likelihoods
+        rows, site, place = catalog.singles if sites[0] < singles else catalog.at(sites)
+
+        def fits(widening: float) -> tuple[Floats, Floats]:
+            misfits = []
+            for screen, one in zip(screens, likelihoods, strict=True):
+                both = np.array(screen.bounds(one.projection, sites, one.allowance(widening))).take(
+                    place, axis=1
+                )
+                shown = np.array([one.view.shows(family.lasts) for family in catalog.families])
+                misfits.append(
+                    both if shown.all() else np.where(shown[catalog.family[rows]], both, one.null_misfit)
+                )
+            estimate, bound = total_fit(likelihoods, misfits)
+            return estimate, bound
+
+        def event(position: int) -> tuple[Event, Family]:
+            return catalog.event(rows[position]), catalog.families[catalog.family[rows[position]]]
+
+        bus = np.append(catalog.bus, -1)[np.maximum(site - singles, -1)]
+        block = Block(lambda position: catalog.change(rows[position]), event, fits, bus)
+        self.add(block, catalog.log_share[rows] + log_masses[catalog.family[rows]])
+
+    @property
+    def surprised(self) -> bool:
+        """Whether the leader fits far better than its own bound allowed. Then so may others."""
+        bound = self.foreseen[self.leader][1] + self.shift(lenient=True)
+        return bound < self.scored[self.leader] - self.tuning.surprise
+
+    def _far_fetched(self, linear: Floats, shift: float) -> Floats:
+        """The log odds against an exact fit matching the leader's, given a `linear` one that is far worse.
+
+        A look-alike's linear fingerprint is off by about as much as the leader's was.
+        """
+        level = self.scored[self.leader] - shift
+        usual = 10 * (abs(self.foreseen[self.leader][0] - level) + 30)
+        misses = np.where(linear > -np.inf, level - linear, 0.0)
+        return np.log(np.clip(misses / usual, 1.0, self.tuning.most_far_fetched))
+
+    def refine(self) -> None:
+        tuning, batch, opening = self.tuning, 1, 1
+        exact, buses = self.lead.response.exact, self.lead.sensitivity.buses
+        most_effort = self.effort + max(tuning.solve_budget / buses * (1.0 if exact else 0.1), 24)
+        most_scores = self.scores + max(tuning.score_budget / buses, 12)
+        site_misfits = (
+            one.screen.site_bounds(one.projection, one.allowance(self.widening)) for one in self.likelihoods
+        )
+        site_bound = total_fit(self.likelihoods, site_misfits) + self._log_bus_prior
+        while True:
+            joint, shift = self.log_joint(), self.shift(lenient=True)
+            entries, bound, floor = self._in_doubt(joint, shift)
+            spent = self.effort > most_effort or (self.scores > most_scores and not exact)
+            self.cut_short = len(entries) > 0 and spent and not self.exhaustive
+            if self.cut_short:
+                entries, bound = entries[:0], bound[:0]
+            # The first exact answers come before any bus is opened, so that there is a bar to clear.
+            bar = bound.max(initial=floor) - shift
+            if (self.scores > 1 or not len(entries)) and self._open_sites(site_bound, bar, shift, opening):
+                opening *= 2
+                continue
+            if not len(entries):
+                if self.partly_searched and not self.cut_short and self._climb(joint):
+                    continue
+                self.joint = joint
+                return
+            # A linear fingerprint can be far off, so the best bounds take turns with the best estimates.
+            rank = np.where(joint[entries] > -np.inf, 0.5 * (joint[entries] + bound), bound - 10)
+            turns = np.column_stack([largest_first(key, batch) for key in (rank, bound)])
+            chosen = entries[list(dict.fromkeys(turns.ravel().tolist()))[:batch]]
+            if exact or self.scores <= 1 or self.exhaustive:
+                self.evaluate(chosen)
+            else:
+                waiting = chosen[self.stage[chosen] == SOLVED]
+                self.solve(chosen)
+                self.evaluate(waiting[: int(max(most_scores - self.scores, 0)) + 1])
+            batch = min(4 * batch, 1024 if self.exhaustive else min(max(60_000 // buses, 2), 32))
+
+    def _in_doubt(self, joint: Floats, shift: float) -> tuple[Ints, Floats, float]:
+        """The entries that are worth exact work, the bounds on their log joints, and the least that could be."""
+        tuning, best = self.tuning, self.known(self.leader)
+        material = tuning.material * max(self.lead.sensitivity.buses / tuning.material_buses, 1.0)
+        total = log_sum(joint) if best > -np.inf and not self.exhaustive else -np.inf
+        bound, floor = self.bound + self.log_prior + shift, min(total, best + 8) + np.log(material)
+        entries = np.flatnonzero(bound > floor)
+        bound = bound[entries]
+        if total == -np.inf:
+            return entries, bound, floor
+        bound -= self._far_fetched(self.estimate[entries], shift)
+        chance = np.exp(joint[entries] - total)
+        doubt = np.exp(np.minimum(bound - total, 50)) - chance
+        worth = (doubt > material) | (chance > tuning.shown) | (joint[entries] > best)
+        return entries[worth], bound[worth], floor
+
+    def _open_sites(self, site_bound: Floats, bar: float, shift: float, opening: int) -> bool:
+        """Bring in the events of the buses with the best bounds, among those that could matter."""
+        catalog, screens = self.catalog, [one.screen for one in self.likelihoods]
+        wanted = np.flatnonzero(self._closed & (site_bound > bar))
+        if not len(wanted):
+            return False
+        bound, sites, deep = site_bound[wanted], catalog.sites.singles + wanted, catalog.unlisted[wanted] >= 0
+        listed = catalog.first[sites + 1] - catalog.first[sites]
+        if bar > -np.inf:
+            at_best = (one.projection.square - one.projection.gains[sites] for one in self.likelihoods)
+            bound -= self._far_fetched(total_fit(self.likelihoods, at_best), shift)
+            # The bound lets a site take 2σ more of the noise than usual, which few of its events can do at once.
+            bound -= np.minimum(
+                np.log(np.maximum(listed, 1)), np.sqrt(2 * self.lead.screen.spaces.ranks[sites])
+            )
+        if deep.any():
+            bound[deep] = self._unlisted_bound(sites[deep], bound[deep])
+        best = largest_first(bound, min(32 * opening, int((bound > bar).sum())))
+        wanted, deep = wanted[best], deep[best]
+        room = int(len(self.partly_searched) < self.tuning.most_searched_buses or self.exhaustive)
+        if not room:
+            self._closed[wanted[deep]] = False
+            self.unsearched += catalog.bus[wanted[deep]].tolist()
+        self._closed[wanted[~deep]] = self._closed[wanted[deep][:room]] = False
+        if (~deep).any():
+            self._add_sites(catalog, screens, catalog.sites.singles + np.sort(wanted[~deep]), self.log_masses)
+        for position in wanted[deep][:room].tolist():
+            partitions = PartitionSearch(
+                catalog, self.likelihoods, self.lead, catalog.sites.singles + position
+            )
+            self.partly_searched[partitions.bus] = partitions
+            if batch := partitions.by_bound():
+                self._add_partitions(partitions.bus, *batch)
+        return len(wanted) > 0
+
+    def _add_partitions(self, bus: int, catalog: Catalog, screens: Sequence[Screen]) -> None:
+        position = self.catalog.bus.searchsorted(bus)
+        family = self.catalog.unlisted[position : position + 1]
+        self._add_sites(
+            catalog,
+            screens,
+            ONLY_SITE,
+            self.log_masses[family] + np.log(self.catalog.bus_share[family, position]),
+        )
+
+    def _climb(self, joint: Floats) -> bool:
+        """At a bus that is searched by bound, bring in the neighbours of the likeliest partitions."""
+        entries, grew = np.flatnonzero((joint > joint.max() - 3) & (self.stage == SCORED)), False
+        for entry in entries[largest_first(joint[entries], 4)].tolist():
+            block, position = self.locate(entry)
+            partitions = self.partly_searched.get(int(block.bus[position]))
+            if partitions and (neighbours := partitions.around(self.change(entry).moves)):
+                self._add_partitions(partitions.bus, *neighbours)
+                grew = True
+        return grew
+
+    def _unlisted_bound(self, sites: Ints, bound: Floats) -> Floats:
+        """A wide subspace takes up noise that none of its partitions can, and only a beam of them is tried.
+
+        So such a bus is searched only if it holds clearly more of the change than the leader accounts for.
+        """
+        extents, lead = self.catalog.sites.extents, self.lead
+        bays = extents.start[sites + 1] - extents.start[sites] - 1
+        width, better = lead.screen.widths[sites], np.zeros(len(sites), bool)
+        for one, result in self.results[self.leader].items():
+            gain = result.screened - one.projection.square + one.projection.gains[sites]
+            better |= gain > width + 2 * np.sqrt(2 * width)
+        tried = np.minimum(np.log(self.tuning.partition_beam) - (bays - 1) * np.log(2), 0.0)
+        bound = bound - 0.5 * (width - lead.projection.noise_gains[sites]) + tried
+        return np.where(better | (self.log_prior[self.leader] == -np.inf), bound, -np.inf)
+
+    def withdraw(self, entries: list[int], leader: int) -> None:
+        """Take entries out of the running, and go back to an earlier leader."""
+        self.log_prior[entries] = -np.inf
+        self.leader = leader if self.leader in entries else self.leader
+        self.joint = self.log_joint()
+
+    def widen(self) -> None:
+        """Search again with larger allowances: the truth may be further from linear than is usual."""
+        self.widen_bounds()
+        self.refine()

@@ -1,0 +1,152 @@
+"""Every constant of the default method that was fitted or chosen. `benchmarks/fit.py` fits and questions them."""
+
+from dataclasses import dataclass
+from math import inf
+
+from gridsleuth.identify.step_tuning import StepTuning
+from gridsleuth.model.constants import constant
+
+Allowances = tuple[float, float, float, float]  # the first fields of `search.bounds.Allowance`
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    steps: StepTuning = StepTuning()  # noqa: RUF009
+
+    # Standard deviations of the instruments and of the model's state
+    voltage_instrument: float = constant(0.002, "of a voltage's ratio, and rad of its phase", "typical")
+    current_instrument: float = constant(0.005, "of a current", "typical")
+    offset_noise: float = constant(6.0, "variances of a current's level that are no offset", "chosen")
+    most_offset: float = constant(0.1, "the most relative variance of an offset current", "chosen", off=0.0)
+    stale_injection: float = constant(0.12, "of each load and output", "typical")
+    stale_setpoint: float = constant(0.007, "pu", "typical")
+    stale_floor: float = constant(0.2, "of a machine's size, or of a load's P for its Q", "typical")
+    idle_size: float = constant(0.4, "of the fingerprint of what carries nothing yet", "chosen")
+
+    # Standard deviations of the grid's response
+    load_p_exponent: float = constant(0.5, "of the power of V that a load's P follows", "fitted")
+    load_q_exponent: float = constant(1.0, "of the power of V that a load's Q follows", "fitted")
+    pickup: float = constant(1.0, "of a machine's predicted share of an imbalance", "fitted")
+    support: float = constant(3.0, "of a machine's predicted change of Q", "fitted")
+    swing: float = constant(0.01, "of the switched power, spread over the machines", "fitted", off=0.0)
+    excitation: float = constant(2.5, "of a machine's doubtful P, as doubt about its Q", "fitted", off=0.0)
+    unmodelled: float = constant(0.01, "of a channel's own change", "fitted", off=0.0)
+    curvature: float = constant(1.0, "of the typical change, per rad of that of an angle", "fitted", off=0.0)
+    jump_machine: float = constant(1.5, "of a machine's predicted change of current", "fitted")
+    jump_load: float = constant(0.5, "of a load's predicted change of current", "fitted")
+    jump_drift: float = constant(0.1, "of the load drift, over the first frames", "chosen")
+    ambient_p: float = constant(3e-4, "of a machine's size", "fitted")
+    ambient_q: float = constant(1.5e-3, "of a machine's size", "fitted")
+    fingerprint_size: float = constant(0.03, "of a fingerprint", "fitted")
+    agitation_p: float = constant(0.1, "of a machine's size, per rad of swing", "fitted", off=0.0)
+    agitation_q: float = constant(3.5, "of a machine's size, per rad of swing", "fitted", off=0.0)
+    fault_agitation: float = constant(1.0, "of a machine's size, just after a fault", "fitted")
+    own_swing: float = constant(0.05, "of a channel's swing in a window", "fitted", off=0.0)
+    trend_doubt: float = constant(0.4, "of the trend in a window", "fitted", off=0.0)
+    swing_doubt: float = constant(0.4, "of each shape of swing in a window", "fitted", off=0.0)
+    frequency_noise: float = constant(0.01, "Hz, from all else in an interconnection", "typical")
+
+    # The likelihood
+    field_freedom: float = constant(6.0, "degrees of freedom of Student's t", "chosen")
+    textbook_freedom: float = constant(300.0, "degrees of freedom of Student's t", "chosen")
+    least_scale: float = constant(
+        0.5, "of the variances, below which the tails are normal", "chosen", off=0.0
+    )
+    settled_weight: float = constant(0.6, "power of the view's likelihood", "fitted")
+    jump_weight: float = constant(0.5, "power of the view's likelihood", "fitted")
+    jump_weight_after_fault: float = constant(0.05, "power of the view's likelihood", "fitted")
+    lone_weight: float = constant(0.8, "power of the likelihood of an only view", "chosen")
+    lone_weight_after_fault: float = constant(0.3, "likewise, from the first frames after a fault", "chosen")
+
+    # Windows
+    before_s: float = constant(3.0, "s", "chosen")
+    before_share: float = constant(0.7, "of the time since the last step", "chosen")
+    settled_s: tuple[float, float] = constant((2.0, 7.0), "s after the step", "chosen")
+    swing_from_s: float = constant(0.5, "s after the step", "chosen")
+    swing_shapes: int = constant(3, "shapes of swing that are doubted", "chosen")
+    jump_samples: tuple[int, int] = constant((12, 4), "samples before and after", "chosen")
+    least_present: float = constant(0.3, "of a window's frames, for a mean", "chosen")
+    noise_outlier: float = constant(8.0, "variances that one frame may add to the noise", "chosen")
+    least_noise: float = constant(0.7, "of the variance of like channels", "chosen", off=0.0)
+
+    # Prior odds
+    asked_odds: float = constant(0.1, "of one more event, with --max-events", "chosen")
+    unasked_odds: float = constant(0.01, "of a second event", "chosen")
+    bad_pmu_odds: float = constant(0.01, "that some PMU goes wrong between two readings", "chosen")
+    bad_reading: float = constant(0.3, "pu or rad: the spread of a bad channel's change", "chosen")
+    most_bad_pmus: int = constant(5, "PMUs", "chosen")
+    most_left_out: float = constant(1 / 3, "of the channels; past this the model is likelier wrong", "chosen")
+    none_after_fault: float = constant(3.0, "times the usual odds", "typical")
+    none_if_faint: float = constant(10.0, "times the usual odds", "chosen", off=1.0)
+    none_in_gap: float = constant(30.0, "times the usual odds", "chosen")
+
+    # Tests of fit
+    false_alarm: float = constant(1e-4, "chance, of each test", "chosen")
+    textbook_leniency: float = constant(1.3, "times the stated variances", "chosen")
+    field_leniency: float = constant(4.0, "times the stated variances", "chosen")
+    spoiled_view: float = constant(
+        3.0, "limits of fit, past which a lesser view is dropped", "chosen", off=inf
+    )
+    identical: float = constant(0.03, "σ between fingerprints that get one likelihood", "chosen")
+    alike: float = constant(1.0, "σ between fingerprints that cannot be told apart", "chosen")
+
+    # Reconciling
+    stalenesses: tuple[float, ...] = constant((0.03, 0.3, 1.0, 3.0), "times `stale_injection`", "chosen")
+    iterations: int = constant(12, "of Gauss-Newton", "chosen")
+    converged: float = constant(2e-3, "pu or rad that the state still moves", "chosen")
+    first_looseness: float = constant(27.0, "times each instrument's error, at first", "chosen", off=1.0)
+    outlier: float = constant(4.5, "σ from what the other channels predict", "chosen")
+    idle_flow: float = constant(1.2e-3, "pu: six times the least noise of a current", "typical")
+    least_flow: float = constant(0.01, "pu that show a branch to be closed", "chosen")
+    meter_failure: float = constant(3.0, "log odds against a meter that reads zero wrongly", "chosen")
+
+    # The screen's bounds
+    exact_allowance: Allowances = constant((0.005, 0.35, 0.5, 0.08), "of a fingerprint", "measured")
+    drifting_allowance: Allowances = constant((0.02, 0.7, 0.5, 0.25), "of a fingerprint", "measured")
+    uncertain_allowance: Allowances = constant((0.3, 0.5, 0.3, 0.25), "of a fingerprint", "measured")
+    least_length: float = constant(0.2, "of a linear fingerprint that the exact one keeps", "measured")
+    usual_error: float = constant(0.25, "allowances: the median error of a fingerprint", "measured")
+    largest_error: float = constant(1.5, "allowances: the most in a thousand events", "measured")
+    rarity: float = constant(5.0, "fall of the log chance of an error, per allowance", "measured")
+    certain_within: float = constant(2.0, "σ of error that land on a reading for free", "measured")
+    most_coincidence: float = constant(4.5, "log odds against landing on it from afar", "measured", off=0.0)
+    safe_strain: float = constant(0.8, "rad, under which events have a solution", "measured")
+    collapse_rate: float = constant(3.0, "fall of the log chance of a solution, per rad", "measured", off=0.0)
+    most_collapse: float = constant(5.0, "log odds", "measured")
+    wild_strain: float = constant(0.5, "rad, past which a widened bound is none", "measured")
+    aligned_noise: tuple[float, float] = constant((2.0, 9.0), "σ² of a faint, a clear signal", "measured")
+    reactive_loss_drawn: float = constant(0.5, "at the site; machines make up the rest", "measured")
+    real_loss_doubt: float = constant(0.35, "of it that acts as if drawn elsewhere", "measured")
+    witness: float = constant(8.0, "σ that a channel must read to show a blackout", "chosen")
+
+    # The search
+    material: float = constant(2e-4, "doubt about a probability that is worth a solution", "chosen")
+    material_buses: float = constant(2500.0, "buses, beyond which that grows in proportion", "chosen")
+    shown: float = constant(0.02, "probability at which an event is solved anyway", "chosen")
+    widening: float = constant(4.0, "times the allowances, when the best does not fit", "chosen", off=1.0)
+    surprise: float = constant(10.0, "log-likelihood by which the best may beat its bound", "chosen", off=inf)
+    most_far_fetched: float = constant(100.0, "odds against a far worse linear fit", "measured", off=1.0)
+    forgiveness: float = constant(3.0, "times what the leader's own Σ forgives", "measured", off=1.0)
+    unmistakable: float = constant(400.0, "σ² at one site that spare `none` its own Σ", "chosen", off=inf)
+    hopeless: float = constant(1e4, "σ² of misfit, likewise", "chosen", off=inf)
+    solve_budget: float = constant(2e6, "events times buses; a tenth of it with `field`", "chosen")
+    score_budget: float = constant(2e4, "events times buses", "chosen")
+    failure_cost: int = constant(8, "solutions, for an event that has none", "measured")
+    large: int = constant(3000, "buses, from which the slack's loss is tried last", "chosen")
+    limit_leeway: float = constant(0.02, "of a machine's size, on such a network", "chosen")
+    most_searched_buses: int = constant(8, "with too many partitions to list", "chosen")
+    partition_beam: int = constant(256, "partitions", "chosen")
+    climbs: tuple[int, int] = constant((4, 3), "rounds of moving a bay, and partitions moved from", "chosen")
+    seeds: int = constant(5, "sets of events that are grown in a round", "chosen")
+    partners: int = constant(6, "events, and buses, tried with each", "chosen")
+    rounds: int = constant(4, "of looking for each member again", "chosen")
+
+    # Histories
+    least_history: float = constant(1e-3, "of the best one's probability", "chosen")
+    contradiction: float = constant(8.0, "log odds against a metered branch being wrong", "chosen", off=0.0)
+    state_weight: float = constant(0.3, "power of the likelihood of the levels", "chosen", off=0.0)
+    ringdown_s: float = constant(20.0, "s for which the grid moves after a step", "typical")
+    prominent: float = constant(20.0, "times that movement, for a change across a gap", "chosen")
+
+
+TUNING = Tuning()
