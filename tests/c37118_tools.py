@@ -180,7 +180,7 @@ def feed(tracker, recording, start_s=0, end_s=np.inf):
     tracker.feed(START + np.rint(frames.offsets[rows] * 1e6).astype(np.int64), frames.values[rows], names)
 
 
-def follow(network, recording, store=None, hear=lambda *_: None, end_s=np.inf):
+def follow(network, recording, store=None, hear=lambda *_: None, end_s=np.inf, start_s=0, settings=None):
     """The monitor's tracker, with no socket."""
-    feed(tracker := Tracker(network, Settings(), 4, store, 30.0, hear), recording, 0, end_s)
+    feed(tracker := Tracker(network, settings or Settings(), 4, store, 30.0, hear), recording, start_s, end_s)
     return tracker
