@@ -43,6 +43,7 @@ class Branches(Table):
     is_transformer: Bools = optional(False)
     rating: Floats = optional(0.0)  # apparent power; 0: unknown
     circuit: Strings = optional("")  # the file's id; see `Network.circuit_ids`
+    section_group: Ints = optional(-1)  # the sections of one multi-section line share a number; -1: none
     name: Strings = optional("")
 
 

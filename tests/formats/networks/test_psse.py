@@ -1,4 +1,5 @@
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -232,3 +233,30 @@ def test_a_title_that_looks_like_a_terminator(read):
     lines = raw(33).split("\n")
     lines[1:3] = ["A title", "0 / END OF SYSTEM-WIDE DATA, BEGIN BUS DATA"]
     assert_same_grid(read("\n".join(lines)), read(raw(33)))
+
+
+def _sectioned(revision, groups):
+    """Two more ways from bus 1 to bus 2, by way of 11 and 12, and of 13."""
+    lines = [f"{a},{b},'1',0,0.1" for a, b in ((1, 11), (12, 11), (13, 1), (12, 2), (13, 2))]
+    return raw(revision, bus=[f"{bus},'',230,1" for bus in (11, 12, 13)], acline=lines, msline=groups)
+
+
+@pytest.mark.parametrize("revision", range(30, 36))
+def test_multi_section_lines(read, revision):
+    metered = "" if revision == 30 else "2,"
+    network = read(_sectioned(revision, [f"1,-2,'&1',{metered}11,12", f"2,1,'&2',{metered}13,0,0"]))
+    assert network.branches.section_group.tolist() == [-1, 0, 0, 1, 0, 1, -1]
+    assert network.notes == ()
+
+
+def test_multi_section_lines_in_rawx(read):
+    document = json.loads(rawx())
+    fields = ["ibus", "jbus", "mslid", "met", "dum1", "dum2"]
+    document["network"]["msline"] = {"fields": fields, "data": [[1, 7, "&1", 1, 2, None]]}
+    assert read(json.dumps(document)).branches.section_group.tolist() == [0, 0]
+
+
+def test_a_multi_section_line_with_a_gap_is_noted(read):
+    network = read(_sectioned(33, ["1,2,'&1',1,11,13"]))
+    assert (network.branches.section_group == -1).all()
+    assert "left ungrouped" in network.notes[0]

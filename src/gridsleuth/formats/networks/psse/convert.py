@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 
 from gridsleuth.formats.networks.builder import Builder, Row, plausible_reactance, power_factor_limits
 from gridsleuth.formats.networks.draft import Draft
@@ -164,6 +165,20 @@ def _add_switching_device(study: Study, record: Record) -> None:
     study.out.mention("System switching devices are branches", f"{switch['from_bus']}-{switch['to_bus']}")
 
 
+def _group_sections(study: Study, record: Record) -> None:
+    """A multi-section line runs from bus I through its dummy buses to bus J, by one branch at each step."""
+    dummies = [bus for count in range(1, 10) if (bus := record.bus(f"dum{count}", 0))]
+    path = [record.bus("ibus"), *dummies, record.bus("jbus")]
+    steps = [study.branches_between.get(frozenset(ends), []) for ends in pairwise(path)]
+    if not dummies or any(len(rows) != 1 or "section_group" in rows[0] for rows in steps):
+        note = "Multi-section lines that are not a chain of single branches were left ungrouped"
+        study.out.mention(note, record.place)
+        return
+    group = next(study.section_groups)
+    for (row,) in steps:
+        row["section_group"] = group
+
+
 _CONVERTERS: dict[str, Callable[[Study, Record], None]] = {
     "bus": _add_bus,
     "load": _add_load,
@@ -172,6 +187,7 @@ _CONVERTERS: dict[str, Callable[[Study, Record], None]] = {
     "acline": _add_line,
     "sysswd": _add_switching_device,
     "transformer": transformers.add_transformer,
+    "msline": _group_sections,
     "swshunt": _add_switched_shunt,
     "twotermdc": devices.add_two_terminal_dc,
     "vscdc": devices.add_vsc_dc,

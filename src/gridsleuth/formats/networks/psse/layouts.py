@@ -7,6 +7,8 @@ _SECTIONS_30 = """bus load generator acline transformer area twotermdc vscdc sws
 _SECTIONS_31 = """bus load fixshunt generator acline transformer area twotermdc vscdc impcor ntermdc msline
     zone iatrans owner facts swshunt gne indmach sub"""
 
+_DUMMY_BUSES = " ".join(f"dum{count}" for count in range(1, 10))
+
 # For each line of data, its fields by the first revision that has them so. `_*3` skips three.
 _LAYOUTS = {
     "header": {30: "ic sbase rev"},
@@ -38,6 +40,7 @@ _LAYOUTS = {
     "converter": {30: "ibus# type# mode# dcset# acset# aloss# bloss# minloss# _*3 maxq# minq# vsreg#"},
     "ntermdc": {30: "name nconv ndcbs ndcln mdc vconv _ vconvn"},
     "ntermdcconv": {30: "ib nbrdg angmx angmn rc xc ebas tr tap _*3 setvl _ _ cnvcod"},
+    "msline": {30: f"ibus jbus mslid {_DUMMY_BUSES}", 31: f"ibus jbus mslid _ {_DUMMY_BUSES}"},
     "facts": {
         30: "name ibus jbus mode pdes qdes vset shmx _*5 linx _ _ set1 set2",
         31: "name ibus jbus mode pdes qdes vset shmx _*5 linx _ _ set1 set2 _ fcreg",

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import cached_property
+from itertools import count
 
 from gridsleuth.formats.networks.builder import Builder, Row
 from gridsleuth.formats.networks.psse.records import Case, Record
@@ -13,6 +14,7 @@ class Study:
     def __init__(self, case: Case, out: Builder) -> None:
         self.case, self.out, self.base = case, out, case.base_mva
         self.buses: dict[int, Row] = {}
+        self.section_groups = count()
         # By the type letter, id and buses with which a substation's terminal record names it.
         self.equipment: defaultdict[tuple[object, ...], list[Row]] = defaultdict(list)
 
@@ -43,6 +45,13 @@ class Study:
     @cached_property
     def dc_converters(self) -> dict[str, list[Record]]:
         return self.grouped("ntermdcconv", "name")
+
+    @cached_property
+    def branches_between(self) -> dict[frozenset[int], list[Row]]:
+        found = defaultdict(list)
+        for row in self.out.branches:
+            found[frozenset((row["from_bus"], row["to_bus"]))].append(row)
+        return found
 
     @cached_property
     def correction_tables(self) -> dict[int, list[tuple[float, complex]]]:
