@@ -1,5 +1,6 @@
 """The state before any event: the power flow of a file's dispatch and set-points."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -13,15 +14,16 @@ from gridsleuth.physics.balance import factor_jacobian, terminal_powers
 from gridsleuth.physics.circuit import DEVICE, IDEAL_GAIN, Circuit, Flow, Wiring, places, wire
 from gridsleuth.physics.machines import machine_sizes, usable_limits
 from gridsleuth.physics.solver import converge
-from gridsleuth.physics.stored import needed_generation, stored_mismatch
+from gridsleuth.physics.starts import Voltages, fresh_starts
+from gridsleuth.physics.stored import LARGE_MISMATCH, needed_generation, stored_mismatch
 from gridsleuth.physics.switching import new_switching
 from gridsleuth.sparse.blocks import PAIRS, solve
 
 if TYPE_CHECKING:
     import pandas as pd
 
-LARGE_MISMATCH = 0.1  # pu
 TOLERANCE = 1e-9
+COLLAPSED = 0.7  # pu; a solution with a voltage this low may be the lower of the power flow's two
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +60,7 @@ class OperatingPoint:
 def solve_power_flow(
     network: Network, response: str = "field", wiring: Wiring | None = None
 ) -> OperatingPoint:
-    """Newton's method from the stored voltages.
+    """Newton's method from the stored voltages, or from fresh ones if those lead nowhere.
 
     `textbook` has one slack per island and no reactive limits. `field` shares the imbalance by machine size,
     enforces usable limits, and stays on stored voltages that already balance. Loads are as the file states
@@ -76,7 +78,7 @@ def solve_power_flow(
             warn(f"{network.source}: there is no solution within the reactive limits, so they are ignored")
     if point is None:
         raise PowerFlowError(
-            "the power flow does not converge from the stored voltages",
+            "the power flow does not converge from the stored voltages or from a fresh start",
             "Check the dispatch, loads and impedances, or save the case from a solved state.",
             network.source,
             f"worst mismatch at {worst}" if mismatch.any() else "",
@@ -100,6 +102,7 @@ class _Problem:
         self.regulates = self.on & units.regulates
         unregulated = ~np.isin(self.island[units.bus[self.slack]], self.island[units.bus[self.regulates]])
         self.regulates[self.slack[unregulated]] = True
+        self.remote = self.regulates & (units.regulated_bus >= 0) & (units.regulated_bus != units.bus)
         self.needed = needed_generation(network)
         self.balanced = self._balances()
 
@@ -139,16 +142,37 @@ class _Problem:
         return output
 
     def solve(self, shared: bool, limits: bool) -> OperatingPoint | None:
+        """The first solution that has not collapsed, or else the first."""
+        first = None
+        for start in self._starts(shared and self.balanced):
+            point = self._solve_from(start, shared, limits)
+            if point and (self.balanced or point.vm[self.island != DEAD].min() > COLLAPSED):
+                return point
+            first = first or point
+        return first
+
+    def _held_voltages(self, stays: bool) -> Floats:
+        """The stored magnitudes, with its set-point at the bus of each unit that regulates it."""
+        units, stored = self.network.generators, self.network.buses.vm
+        vm = np.where(stored > 0.2, stored, 1.0)
+        own_target = self.regulates & units.regulates & (units.setpoint > 0.2) & ~(self.remote | stays)
+        # Units on one bus cannot hold different voltages; the last one's counts, as in MATPOWER.
+        vm[units.bus[own_target]] = units.setpoint[own_target]
+        return vm
+
+    def _starts(self, stays: bool) -> Iterator[Voltages]:
+        vm, bus = self._held_voltages(stays), self.network.generators.bus
+        yield vm, self.network.buses.va
+        held = np.isin(np.arange(len(vm)), bus[self.regulates])
+        yield from fresh_starts(self.network, self.island, bus[self.slack], held, vm)
+
+    def _solve_from(self, start: Voltages, shared: bool, limits: bool) -> OperatingPoint | None:
         network, units, count = self.network, self.network.generators, len(self.network.generators)
         stays = shared and self.balanced
         output = self._stored_outputs() if stays else units.power
         limited = usable_limits(network, output.imag if self.balanced else None) & limits
         limited &= ~np.isin(units.bus, units.bus[self.slack])
-        vm = np.where(network.buses.vm > 0.2, network.buses.vm, 1.0)
-        remote = self.regulates & (units.regulated_bus >= 0) & (units.regulated_bus != units.bus)
-        own_target = units.regulates & (units.setpoint > 0.2) & ~(remote | stays)
-        # Units on one bus cannot hold different voltages; the last one's counts, as in MATPOWER.
-        vm[units.bus[self.regulates & own_target]] = units.setpoint[self.regulates & own_target]
+        (vm, va), remote = start, self.remote
 
         devices = np.zeros(len(network.terminal_bus) - len(self.wiring.ends), DEVICE)
         machines, loads, shunts = np.split(devices, [count, count + len(network.loads)])
@@ -162,7 +186,7 @@ class _Problem:
         loads["constant"], loads["linear"] = network.loads.power, network.loads.current
         loads["quadratic"], shunts["quadratic"] = network.loads.admittance, network.shunts.admittance.conj()
 
-        x = np.column_stack([network.buses.va, vm * (self.island != DEAD)]).ravel()
+        x = np.column_stack([va, vm * (self.island != DEAD)]).ravel()
         share = np.zeros(len(devices))
         share[:count] = shares(self.sizes, output, self.slack, shared)
         state = np.concatenate([x, np.zeros(len(self.slack))])

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from gridsleuth.model.arrays import Complexes, Floats, sum_by
+from gridsleuth.model.arrays import Bools, Complexes, Floats, sum_by
 from gridsleuth.model.network import Network, Port
 from gridsleuth.physics.admittance import branch_admittances
+
+LARGE_MISMATCH = 0.1  # pu
 
 
 def needed_generation(network: Network) -> Complexes:
@@ -25,3 +27,19 @@ def stored_mismatch(network: Network) -> Floats:
     mismatch = np.abs(needed_generation(network))
     mismatch[network.generators.bus[network.connected(Port.GENERATOR)]] = 0.0
     return mismatch
+
+
+def checked_buses(network: Network) -> Bools:
+    """The buses at which a mismatch of zero means something.
+
+    They have no generator, nor a converter whose power may have been fitted to the voltages, and power
+    flows there: flat voltages balance at a bus with nothing on it, whatever its branches are.
+    """
+    buses, branches, loads, on = network.buses, network.branches, network.loads, network.connected(Port.FROM)
+    voltage = buses.vm * np.exp(1j * buses.va)
+    carries = on & (voltage[branches.from_bus] != voltage[branches.to_bus])
+    checked = np.zeros(len(buses), bool)
+    checked[branches.from_bus[carries]] = checked[branches.to_bus[carries]] = True
+    checked[network.generators.bus[network.connected(Port.GENERATOR)]] = False
+    checked[loads.bus[network.connected(Port.LOAD) & ~loads.is_demand]] = False
+    return checked & ~buses.is_star
