@@ -95,7 +95,7 @@ class NetworkSummary:
     generators: int
     load_mw: float
     base_mva: float
-    mismatch_mva: float  # at the worst bus without a generator, at the stored voltages
+    mismatch_mva: float | None  # at the worst bus without a generator; None: no such bus checks anything
     mismatch_bus: str
     has_switchgear: bool
     notes: tuple[str, ...]
@@ -115,7 +115,9 @@ class NetworkSummary:
             + f"{self.generators:,} generators"
             + (", with node-breaker detail" if self.has_switchgear else ""),
             f"  {self.load_mw:,.6g} MW of load, on a base of {self.base_mva:g} MVA",
-            f"  worst mismatch at the stored voltages: {self.mismatch_mva:,.3f} MVA, at bus {self.mismatch_bus}",
+            "  the stored voltages cannot be checked: no power flows at a bus without a generator"
+            if self.mismatch_mva is None
+            else f"  worst mismatch at the stored voltages: {self.mismatch_mva:,.3f} MVA, at bus {self.mismatch_bus}",
         ]
         return "\n".join(lines + _section("Notes", list(self.notes)))
 

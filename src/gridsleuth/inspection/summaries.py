@@ -18,7 +18,7 @@ from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Frames, Recording
 from gridsleuth.model.units import spell_unit
-from gridsleuth.physics.stored import stored_mismatch
+from gridsleuth.physics.stored import checked_buses, stored_mismatch
 
 Progress = Callable[[int, int | None], None]
 _GAP = 1.5  # periods
@@ -66,6 +66,8 @@ def inspect(
 def _of_network(network: Network) -> NetworkSummary:
     is_star, branches = network.buses.is_star, network.branches
     mismatch = np.where(network.buses.in_service & ~is_star, stored_mismatch(network), 0.0)
+    worst = float(mismatch.max() * network.base_mva)
+    is_known = round(worst, 3) > 0 or checked_buses(network).any()
     return NetworkSummary(
         source=network.source,
         format=network.file_format,
@@ -75,8 +77,8 @@ def _of_network(network: Network) -> NetworkSummary:
         generators=len(network.generators),
         load_mw=network.load_mw,
         base_mva=network.base_mva,
-        mismatch_mva=float(mismatch.max() * network.base_mva),
-        mismatch_bus=network.bus_label(int(mismatch.argmax())),
+        mismatch_mva=worst if is_known else None,
+        mismatch_bus=network.bus_label(int(mismatch.argmax())) if is_known else "",
         has_switchgear=network.switchgear is not None,
         notes=network.notes,
     )

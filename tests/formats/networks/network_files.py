@@ -69,7 +69,7 @@ END OF DATA
 
 def raw(revision=33, **more):
     """The same three buses in any revision, with more records by section."""
-    old, named, newest = revision == 30, revision >= 34, revision == 35
+    old, named, newest = revision <= 30, revision >= 34, revision >= 35
     ratings = ",0" * (11 if named else 2)
 
     def bus(number, name, kv, kind, area, vm, va, shunt=0):
@@ -117,6 +117,23 @@ def raw(revision=33, **more):
         del sections["fixshunt"]
     if not named:
         del sections["sysswd"]
+    if revision == 36:
+        order = [*list(sections)[:3], "droop", "generator", "ratingset", *list(sections)[4:]]
+        sections = {name: sections.get(name, []) for name in order}
+    if revision < 29:  # a transformer is a branch, and the section after it holds its controls
+        sections["acline"] = [
+            "1,-2,'1 ',0.01,0.1,0.04,250,0,0,0.0,0.0,0.0,0.0,0.0,0.0,1",
+            "2,7,'T1',0,0.2,0,80,0,0,0.98,3",
+        ]
+        sections["transformer"] = []
+        later.remove("vscdc")
+    if revision == 23:
+        del sections["load"]
+        sections["bus"] = [
+            "1,3,0,0,0,0,1,1.02,0,'Malmö',230,1",
+            "2,1,90,30,0,15,1,0.99,-4.5,'B',230,1",
+            "7,2,20,5,0,0,2,1.01,-1.5,'C',115,1",
+        ]
     lines = [f"0, 100.0, {revision} / a comment", "A title, with 'quotes", ""]
     lines += ["GENERAL, THRSHZ=0.0001", "0 / END OF SYSTEM-WIDE DATA"] * named
     for name, records in (sections | {name: [] for name in later}).items():

@@ -1,17 +1,17 @@
 """Formats read through other libraries: their own solutions must balance in our model."""
 
-import io
 import json
 import sys
 
 import numpy as np
 import pytest
-from formats.networks.network_files import AUX, assert_same_grid, imbalance_mva
+from formats.networks.network_files import imbalance_mva
 
 from gridsleuth import GridsleuthWarning, InputError, read_network
+from gridsleuth.model.network import Port
+from gridsleuth.physics.power_flow import solve_power_flow
 
 XIIDM = '<iidm:network xmlns:iidm="http://www.powsybl.org/schema/iidm/1_0" id="a">{}</iidm:network>'
-PWB = (15000).to_bytes(8, "little")
 UCTE = """##C 2007.05.01
 ##N
 ##ZFR
@@ -104,8 +104,8 @@ def test_broken_xml_is_our_error(read):
 
 @pytest.mark.parametrize(
     ("library", "content"),
-    [("pypowsybl", UCTE), ("pandapower", '{"_class": "pandapowerNet"}'), ("powerio", PWB)],
-    ids=range(3),
+    [("pypowsybl", UCTE), ("pandapower", '{"_class": "pandapowerNet"}')],
+    ids=range(2),
 )
 def test_missing_extra_gives_the_command(read, monkeypatch, library, content):
     monkeypatch.setitem(sys.modules, library, None)
@@ -113,16 +113,30 @@ def test_missing_extra_gives_the_command(read, monkeypatch, library, content):
         read(content)
 
 
-def test_pwb_warns_of_what_is_not_decoded(read, monkeypatch):
-    """No .pwb file may be shared, so powerio is handed the same tables as text."""
-    powerio = pytest.importorskip("powerio")
-    text = AUX.replace('1 2 "1" 0.01', '1 2 "A" 0.02 0.2 0 0 1 0 "Closed" "Line"\n1 2 "2" 0.01')
-    module = powerio.parse(io.BytesIO(text.encode()), format="powerworld")
-    monkeypatch.setattr(powerio, "parse", lambda *_, **__: module)
-    with pytest.warns(GridsleuthWarning, match="read as in service"):
-        network = read(PWB)
-    assert_same_grid(network, read(text))
-    assert (network.circuit_ids, network.buses.latitude[0]) == (["A", "2", "T1"], 55.6)
+def test_pwb_is_refused_with_the_way_out(read):
+    with pytest.raises(InputError, match=r"Save Case As.*PTI Raw Data"):
+        read((15000).to_bytes(8, "little") + bytes(range(256)))
+
+
+@pytest.mark.parametrize("topology", ["BUS_BREAKER", "NODE_BREAKER"])
+def test_fictitious_injections_draw_power(read, topology):
+    networks = pytest.importorskip("pypowsybl").network
+    net = (
+        networks.create_ieee14()
+        if topology == "BUS_BREAKER"
+        else networks.create_four_substations_node_breaker_network()
+    )
+    before = read(net.save_to_string("XIIDM")).load_mw
+    net.update_buses(id=net.get_buses().index[-1], fictitious_p0=25.0, fictitious_q0=5.0)
+    network = solved_by_powsybl(read, net)
+    assert network.load_mw == pytest.approx(before + 25)
+    assert imbalance_mva(network).max() < 0.001
+
+
+def test_equipment_that_pypowsybl_has_no_table_for_is_named(read):
+    net = pytest.importorskip("pypowsybl").network.create_dc_detailed_lcc_bipole_ground_return_network()
+    with pytest.warns(GridsleuthWarning, match="left out: line commutated converter"):
+        read(net.save_to_string("XIIDM"))
 
 
 @pytest.fixture
@@ -154,7 +168,9 @@ def test_pandapower_solution_balances_live_and_saved(read, net):
     for network in (read_network(net), read(before)):
         assert imbalance_mva(network).max() < 1e-5
         assert network.buses.latitude[network.bus_index(32)] == 51.3
-        assert len(network.switchgear.switches) == len(net.switch) - 1  # one has an impedance
+        assert (
+            len(network.switchgear.switches) == len(net.switch) - 1 + 2
+        )  # one is a branch; two serve two circuits
     assert pandapower.to_json(net) == before
 
 
@@ -193,3 +209,70 @@ def test_pandapower_file_cannot_import_anything(read, net, tmp_path, monkeypatch
     document["_object"]["controller"]["_object"] = json.dumps(table)
     assert "The `controller` table was left out." in read(json.dumps(document)).notes
     assert "named_in_the_file" not in sys.modules
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_pandapower_parallel_circuits_are_branches(net, closed):
+    import pandapower
+
+    before = len(read_network(net).branches)
+    net.line.loc[1, "parallel"], net.trafo.loc[0, "parallel"] = 3, 2
+    net.switch.loc[net.switch.index[(net.switch.et == "l") & (net.switch.element == 1)][0], "closed"] = closed
+    pandapower.runpp(net, numba=False, tolerance_mva=1e-9)
+    network = read_network(net)
+    assert len(network.branches) == before + 3
+    assert network.branches.in_service[1:4].tolist() == [closed] * 3
+    assert network.circuit_ids[1:4] == ["1", "2", "3"]
+    assert imbalance_mva(network).max() < 1e-5
+    net.line.loc[1, "parallel"] = 101
+    with pytest.raises(InputError, match="`line` index 1: `parallel` is 101"):
+        read_network(net)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "error::gridsleuth.GridsleuthWarning")
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("Characteristic", {}),
+        ("SplineCharacteristic", {}),
+        ("SplineCharacteristic", {"kind": "linear", "fill_value": (9.0, 14.0)}),
+        ("SplineCharacteristic", {"interpolator_kind": "Pchip"}),
+        ("LogSplineCharacteristic", {}),
+    ],
+)
+def test_pandapower_tap_characteristics(read, net, kind, options):
+    import pandapower
+    from pandapower.control.util import characteristic
+
+    curve = getattr(characteristic, kind)(net, np.array([1, 3, 9]), [9.0, 13.0, 14.0], **options)
+    for name, column in (("trafo", "vk_percent"), ("trafo3w", "vk_hv_percent")):
+        net[name] = net[name].drop(
+            columns=["tap_dependency_table", "id_characteristic_table"], errors="ignore"
+        )
+        net[name]["tap_dependent_impedance"] = net[name].index == 0
+        net[name][f"{column}_characteristic"] = curve.index
+        net[name].loc[0, "tap_pos"] = 2
+    pandapower.runpp(net, numba=False, tolerance_mva=1e-9)
+    for network in (read_network(net), read(pandapower.to_json(net))):
+        assert imbalance_mva(network).max() < 1e-5
+
+
+def test_pandapower_stale_results_and_unknown_equipment_are_told(net):
+    net.load["scaling"] = 1.5
+    net["flywheel"] = net.storage.copy()
+    with pytest.warns(GridsleuthWarning) as caught:
+        read_network(net)
+    assert "the `flywheel` table (1)" in str(caught[0].message)
+    assert f"its loads draw {net.res_load.p_mw.sum():.6g} MW" in str(caught[1].message)
+
+
+def test_pandapower_unsolved_net_leaves_the_balance_to_its_external_grid(net):
+    import pandapower
+
+    solved = net.res_ext_grid.p_mw[0]
+    pandapower.reset_results(net)
+    with pytest.warns(GridsleuthWarning, match="solved anew"):
+        point = solve_power_flow(read_network(net))
+    assert point.power(Port.GENERATOR)[0].real * net.sn_mva == pytest.approx(
+        solved, abs=net.load.p_mw.sum() / 20
+    )

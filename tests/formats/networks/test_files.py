@@ -4,12 +4,10 @@ import bz2
 import gzip
 import io
 import lzma
-import os
-import random
-import re
 import zipfile
 
 import pytest
+from formats.networks.fuzzing import fuzz
 from formats.networks.network_files import AUX, CDF, MATPOWER, assert_same_grid, raw, rawx, with_everything
 
 from gridsleuth import InputError, is_network_file, read_network
@@ -44,11 +42,6 @@ def test_however_it_was_saved(read, tmp_path, text, saved):
     assert is_network_file(tmp_path / "model")
     assert network.buses.name[0] == "Malmö"
     assert_same_grid(network, read(MATPOWER))
-
-
-def test_cdf_fields_may_touch_or_be_blank(read):
-    card = "   2 Bus 2     HV  1  1  0 0.9900-4.500090.00000030.000000                   230.0" + " " * 32
-    assert_same_grid(read(re.sub("   2 Bus 2.*", card + "   0.15", CDF)), read(MATPOWER))
 
 
 @pytest.mark.parametrize(
@@ -111,50 +104,16 @@ def test_streamed_text_survives_a_late_legacy_letter(tmp_path):
 _SCRIPT = """define_constants; k = find(mpc.bus(:, PD) > 0 & ~isinf(mpc.bus(:, QD)));
 if length(k) > 1, mpc.bus(k, [PD QD]) = mpc.bus(k, PD:QD) ./ 10^3; end
 mpc.dcline = [1 7 1 10 9 0 0]; mpc.gen(end + 1, :) = mpc.gen(1, :)';
+mpc.switch = [1 7 0 0 1 90 1]; mpc.storage = [2 5 1 0 0 0 0 0 0 0 0 0 0 0 0 0 1];
 """
-_ODD = [
-    "",
-    "0",
-    "-1",
-    "2",
-    "3",
-    "7",
-    "1e308",
-    "1e29",
-    "1e-300",
-    "9" * 30,
-    "nan",
-    "inf",
-    "Q",
-    "é",
-    "٣",
-    "\0",
-    "end",
-]
-_ODD += [*"'\",;:/()[]{}%=-^\n", "null", "[]", "{}", "...", "(" * 600, "mpc", "'a'"]
-
-
-def _mutated(text, rng):
-    pieces = re.findall(r"[\w.]+|\s+|.", text)
-    for _ in range(rng.choice((1, 1, 2, 4))):
-        at, reach = rng.randrange(len(pieces)), rng.choice((1, 1, 1, 1, 1, 3, 40))
-        pieces[at : at + reach] = [rng.choice(_ODD if rng.random() < 0.8 else pieces)]
-    return "".join(pieces)
+_HEADED = raw(36, swshunt=["@! I,ID,ST,BINIT", "7,'1',1,9.5"], msline=["1,7,'&1',1,2"], droop=["'D',1"])
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "text",
-    [MATPOWER + _SCRIPT, raw(30), with_everything(), rawx(), CDF, AUX],
-    ids=["m", "30", "35", "rawx", "cdf", "aux"],
+    [MATPOWER + _SCRIPT, raw(23), raw(29), with_everything(), _HEADED, rawx(), CDF, AUX],
+    ids=["m", "23", "29", "35", "36", "rawx", "cdf", "aux"],
 )
 def test_only_our_own_error_escapes(read, text):
-    rng, refused = random.Random(0), 0
-    rounds = int(os.environ.get("GRIDSLEUTH_FUZZ_ROUNDS", "400"))
-    for _ in range(rounds):
-        try:
-            read(_mutated(text, rng))
-        except InputError as error:
-            assert "model" in error.source and error.remedy
-            refused += 1
-    assert 0 < refused < rounds
+    fuzz(read, text, 400)

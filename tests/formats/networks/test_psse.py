@@ -14,11 +14,11 @@ from formats.networks.network_files import (
     with_substation,
 )
 
-from gridsleuth import InputError
+from gridsleuth import GridsleuthWarning, InputError
 from gridsleuth.formats.networks.psse.raw import split_fields
 
 
-@pytest.mark.parametrize("revision", range(30, 36))
+@pytest.mark.parametrize("revision", [23, 26, *range(29, 37)])
 def test_every_revision_reads_like_the_matpower_case(read, revision):
     network = read(raw(revision))
     assert_same_grid(network, read(MATPOWER))
@@ -122,6 +122,8 @@ def test_impedance_correction(read, revision, table, winding, factor):
 @pytest.mark.parametrize(
     ("revision", "record"),
     [
+        (23, "7,1,1.05,0.95,0,12.5,2,10"),
+        (29, "7,1,1.05,0.95,0,' ',12.5,2,10"),
         (30, "7,1,1.05,0.95,0,100,' ',12.5,2,10"),
         (31, "7,1,1.05,0.95,0,100,' ',12.5,2,10"),
         (32, "7,1,0,1,1.05,0.95,0,100,' ',12.5,2,10"),
@@ -171,7 +173,8 @@ def test_star_point_balances_even_with_a_winding_of_no_impedance(read):
 
 
 def test_devices_are_injections_at_their_schedules(read):
-    network = read(with_everything())
+    with pytest.warns(GridsleuthWarning, match="left out: GNE device G"):
+        network = read(with_everything())
     drawn = {}
     for name, power in zip(network.loads.name, network.loads.power.real * 100, strict=True):
         drawn.setdefault(name, []).append(power)
@@ -182,7 +185,6 @@ def test_devices_are_injections_at_their_schedules(read):
     assert network.load_mw == pytest.approx(114)
     assert network.generators.q_max[2:].tolist() == [0.4, 0.25]
     assert network.buses.substation[0] == network.buses.substation[4] >= 0
-    assert any("GNE" in note and ": G." in note for note in network.notes)
 
 
 def test_substation_places_each_terminal(read):
@@ -212,8 +214,8 @@ def test_open_breaker_leaves_only_the_lines_charging(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (raw().replace(" 33 /", " 29 /"), "revision 29; only 30 to 35"),
-        (raw().replace(" 33 /", " 36 /"), "revision 36; only 30 to 35"),
+        (raw().replace(" 33 /", " 28 /"), "revision 28; only 23 to 26 and 29 to 36"),
+        (raw(35).replace(" 35 /", " 36 /"), "a generator stands where revision 36 has another"),
         (raw(30).replace(" 30 /", " 33 /"), "line 11: in this fixed shunt record, STAT is 70"),
         (raw().replace("90,30", "9O,30"), "line 8: in this load record, PL is `9O`"),
         (raw().replace("1,-2,", "1,-3,"), "line 16: bus 3 is not among the buses"),
@@ -229,10 +231,71 @@ def test_refusals(read, text, message):
         read(text)
 
 
-def test_a_title_that_looks_like_a_terminator(read):
-    lines = raw(33).split("\n")
-    lines[1:3] = ["A title", "0 / END OF SYSTEM-WIDE DATA, BEGIN BUS DATA"]
-    assert_same_grid(read("\n".join(lines)), read(raw(33)))
+TITLES = [
+    "",
+    "0 / END OF SYSTEM-WIDE DATA, BEGIN BUS DATA",
+    "0, 100.00, 30, 0, 0, 60.00 / an earlier export",
+    "2,'B',230,1,1,1,1,0.5,9",
+    "99,'OTHER',230,1,1,1,1,1.0,0",
+    "2031 summer peak",
+    "Q",
+    "/ it's",
+    "@! BUS DATA FOLLOWS",
+    "GENERAL, PURPOSE",
+]
+
+
+@pytest.mark.parametrize("revision", [23, 30, 33, 36])
+def test_titles_are_free_text(read, revision):
+    lines, plain = raw(revision).split("\n"), read(raw(revision))
+    for lines[1:3] in itertools.product(TITLES, repeat=2):
+        assert_same_grid(read("\n".join(lines)), plain)
+
+
+@pytest.mark.parametrize("revision", [23, 30, 33, 36])
+@pytest.mark.parametrize("kept", [[], ["A title"]])
+def test_blank_titles_may_have_been_dropped(read, revision, kept):
+    lines = raw(revision).split("\n")
+    assert_same_grid(read("\n".join([lines[0], *kept, *lines[3:]])), read(MATPOWER))
+
+
+@pytest.mark.parametrize(
+    ("revision", "shunt"),
+    [(23, "7,1,1.1,0.9,0,0.0"), (26, "7,1,1.1,0.9,0,0.0"), (29, "7,1,1.1,0.9,0,' ',0.0,1,5")],
+)
+def test_an_unstated_revision_is_told_from_the_records(read, revision, shunt):
+    network = read(raw(revision, swshunt=[shunt]).replace(f", {revision} /", " /"))
+    assert network.file_format == f"PSS/E RAW {revision}"
+    assert_same_grid(network, read(MATPOWER))
+
+
+def test_the_oldest_transformers_take_their_correction_tables(read):
+    text = raw(23, transformer=["2,7,'T1',0,1.1,0.9,1.1,0.9,0.006,4"], impcor=["4, 0.9,1.2, 1.1,0.7"])
+    assert read(text).branches.impedance[1] == pytest.approx(0.2j * 1.0)
+    assert read(text.replace("0.7", "1.7")).branches.impedance[1] == pytest.approx(0.2j * 1.4)
+
+
+def test_revision_36_goes_by_its_headings(read):
+    text = raw(
+        36,
+        droop=["'DROOP',1,0.0,1.0,1.0,1.05,0.95,50,-50"],
+        ratingset=["'SET',100,110,120"],
+        sysswd=["1,2,'S',0.001,'SET',0,1,1,2,'Breaker'"],
+        swshunt=[
+            "@! I,'ID','N A M E',MODSW,ADJM,ST,VSWHI,VSWLO,SWREG,NREG,RMPCT,'RMIDNT',BINIT",
+            "7,'1','Bank',1,0,1,1.1,0.9,0,0,100,'',12.5",
+        ],
+    )
+    network = read(text)
+    assert network.shunts.admittance[-1] == 0.125j
+    assert (network.branches.in_service[1], network.branches.name[1]) == (False, "Breaker")
+    heading = (
+        "@! I,J,'CKT',R,X,B,'N A M E'"
+        + "".join(f",RATE{n}" for n in range(1, 13))
+        + ",GI,BI,GJ,BJ,STAT,BP,MET\n"
+    )
+    bypassed = text.replace("1,-2,", heading + "1,-2,").replace(",0,0,0,0,1\n", ",0,0,0,0,1,1,1\n")
+    assert abs(read(bypassed).branches.impedance[0]) < 1e-5
 
 
 def _sectioned(revision, groups):

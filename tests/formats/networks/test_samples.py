@@ -7,11 +7,11 @@ import pytest
 from formats.networks.network_files import imbalance_mva
 
 from gridsleuth import is_network_file, read_network
-from gridsleuth.formats.networks import draft
+from gridsleuth.formats.networks import draft, matpower
 from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.stored import stored_mismatch
 
-LIBRARIES = {"zip": "pypowsybl", "xiidm": "pypowsybl", "json": "pandapower"}
+LIBRARIES = {"zip": "pypowsybl", "dgs": "pypowsybl", "xiidm": "pypowsybl", "json": "pandapower"}
 
 
 @pytest.fixture
@@ -33,6 +33,8 @@ def sample(shared):
         ("texas2007_v32.raw", 2007, 3043, "8.3"),
         ("illinois200_v33.raw", 200, 245, "0.003"),
         ("ieee118_v33.raw", 118, 186, "0.09"),
+        ("ieee14_v23.raw", 14, 20, "4.2"),
+        ("ieee14.dgs", 14, 20, None),
         ("ieee14_v34.raw", 14, 20, "0.012"),
         ("ieee14_substations_v35.raw", 19, 24, "0.1"),
         ("ieee14_nodebreaker_v35.raw", 14, 20, "0.013"),
@@ -40,7 +42,12 @@ def sample(shared):
         ("minigrid_nodebreaker_cgmes.zip", 11, 11, "0.009"),
         ("three_winding_nodebreaker.xiidm", 7, 4, "0.08"),
         ("six_bus_double_busbar.xiidm", 6, 13, None),
-        ("multivoltage_pandapower.json", 57 - 30, 25 + 2 + 1, "0.000000"),  # 30 closed bus-bus switches
+        (
+            "multivoltage_pandapower.json",
+            57 - 30,
+            26 + 2 + 1,
+            "0.000000",
+        ),  # 30 closed switches; a double line
         ("case24_ieee_rts.mat", 24, 38, None),
         ("../pmu/wecc240.raw", 243, 329 + 122, "3.9"),
         ("../pmu/psse-fourbus.raw", 4, 4, "0.6"),
@@ -90,6 +97,7 @@ def test_converter_schedules_alone_come_close_to_the_stored_solution(sample, mon
     ("name", "other"),
     [
         ("ieee14_v35.rawx", "case14"),
+        ("ieee14_v23.raw", "case14"),
         ("ieee14_nodebreaker_v35.raw", "case14"),
         ("case24_ieee_rts.mat", "case24_ieee_rts"),
     ],
@@ -114,3 +122,26 @@ def test_cgmes_from_a_folder(sample, shared, tmp_path):
 def test_no_recording_is_taken_for_a_network(shared):
     paths = [path for path in (shared / "samples" / "pmu").iterdir() if path.suffix != ".md"]
     assert {path.suffix for path in paths if is_network_file(path)} == {".raw"}
+
+
+def test_dgs_solves_to_the_published_voltages(sample):
+    network = sample("ieee14.dgs")
+    point, published = (
+        solve_power_flow(network, "textbook"),
+        solve_power_flow(read_network("case14"), "textbook"),
+    )
+    order = np.argsort(network.buses.number)
+    assert network.load_mw == pytest.approx(259)
+    assert np.abs(point.vm[order] - published.vm).max() < 1e-5
+    assert np.abs(point.va[order] - published.va).max() < 1e-5
+
+
+def test_a_revision_29_file_that_powerfactory_wrote():
+    path = matpower.case_folder().parent / "lib" / "t" / "t_psse_case2.raw"
+    network = read_network(path)
+    assert (network.file_format, len(network.buses), network.load_mw) == (
+        "PSS/E RAW 29",
+        10,
+        pytest.approx(315),
+    )
+    assert stored_mismatch(network).max() * network.base_mva < 0.04

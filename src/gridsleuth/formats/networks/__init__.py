@@ -13,9 +13,9 @@ import numpy as np
 from gridsleuth.formats.networks import archive, cdf, matpower
 from gridsleuth.formats.networks.detect import SNIFFED_BYTES, Format, detect
 from gridsleuth.formats.networks.draft import Draft, finish
-from gridsleuth.formats.networks.extras import pandapower, pandapower_json, powerworld_binary, powsybl_files
+from gridsleuth.formats.networks.extras import cgmes, dgs, pandapower, pandapower_json, powsybl_files
 from gridsleuth.formats.networks.matlab import binary, script
-from gridsleuth.formats.networks.notes import listed
+from gridsleuth.formats.networks.notes import listed, printable
 from gridsleuth.formats.networks.powerworld.convert import read_aux
 from gridsleuth.formats.networks.psse import convert, raw, rawx
 from gridsleuth.formats.text import Source, decode, read_bytes, read_start
@@ -25,8 +25,8 @@ from gridsleuth.model.network import Network
 __all__ = ["is_network_file", "read_network"]
 
 _SUPPORTED = (
-    "Give a PSS/E RAW or RAWX, MATPOWER, IEEE CDF, CGMES, XIIDM, UCTE, pandapower JSON or PowerWorld file. "
-    "From PSS/E's `.sav` or another tool's own format, export a RAW file."
+    "Give a PSS/E RAW or RAWX, MATPOWER, IEEE CDF, CGMES, XIIDM, UCTE, DGS, pandapower JSON or PowerWorld "
+    "auxiliary file. From PSS/E's `.sav` or another tool's own format, export a RAW file."
 )
 
 
@@ -40,9 +40,7 @@ def read_network(source: Source | Mapping[str, Any]) -> Network:
         with np.errstate(all="ignore"):  # what overflows is refused as not finite
             return finish(_read(source), name)
     except InputError as error:
-        # A cause may quote the file, whose control characters must not reach a terminal.
-        cause = "".join(letter if letter.isprintable() else "?" for letter in error.cause)
-        raise InputError(cause, error.remedy, error.source or name, error.place) from None
+        raise InputError(printable(error.cause), error.remedy, error.source or name, error.place) from None
 
 
 def is_network_file(source: Source) -> bool:
@@ -64,9 +62,7 @@ def _read(source: Source | Mapping[str, Any]) -> Draft:
 
 def _is_cgmes_folder(source: Source) -> bool:
     paths = archive.folder_files(Path(source)) if os.path.isdir(source) else []  # noqa: PTH112 (never raises)
-    return any(
-        re.search(r"_EQ(?:_|$)", path.stem) or detect(read_start(path)) is Format.CGMES for path in paths
-    )
+    return any(map(archive.holds_cgmes, paths))
 
 
 def _read_set(files: archive.Files) -> Draft:
@@ -75,7 +71,7 @@ def _read_set(files: archive.Files) -> Draft:
     wanted = {Format.CGMES} if Format.CGMES in kinds else set(Format) - {Format.ARCHIVE}
     models = [file for file, kind in zip(files, kinds, strict=True) if kind in wanted]
     if Format.CGMES in kinds:
-        draft = powsybl_files.read_cgmes(models)
+        draft = cgmes.read_cgmes(models)
     elif len(models) == 1:
         draft = _read_content(models[0][1])
     elif models:
@@ -104,7 +100,7 @@ def _read_content(data: bytes) -> Draft:
         case Format.ARCHIVE:
             return _read_set(archive.unpack([("", data)]))
         case Format.CGMES:
-            return powsybl_files.read_cgmes([("model", data)])
+            return cgmes.read_cgmes([("", data)])
         case Format.XIIDM | Format.JIIDM | Format.UCTE:
             return powsybl_files.read_single_file(data, kind)
         case Format.PANDAPOWER:
@@ -112,7 +108,12 @@ def _read_content(data: bytes) -> Draft:
         case Format.POWERWORLD_AUX:
             return read_aux(decode(data))
         case Format.POWERWORLD_BINARY:
-            return powerworld_binary.read_pwb(data)
+            raise InputError(
+                "PowerWorld's `.pwb` format is unpublished, and no reader gets all of a case's equipment from it",
+                "In PowerWorld, choose File > Save Case As, and the type PTI Raw Data (version 33 or later).",
+            )
+        case Format.DGS:
+            return dgs.read_dgs(decode(data))
     raise InputError("this is not a network in a known format", _SUPPORTED)
 
 

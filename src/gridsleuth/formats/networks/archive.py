@@ -2,17 +2,19 @@
 
 import io
 import lzma
+import os
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 
-from gridsleuth.formats.networks.detect import SNIFFED_BYTES, detect
-from gridsleuth.formats.text import MAX_WHOLE_BYTES, Source, check_size, read_bytes
+from gridsleuth.formats.networks.detect import SNIFFED_BYTES, Format, detect
+from gridsleuth.formats.text import MAX_WHOLE_BYTES, Source, check_size, read_bytes, read_start
 from gridsleuth.model.errors import InputError
 
 MAX_MEMBERS = 1000
 MAX_UNPACKED_BYTES = 4 * MAX_WHOLE_BYTES
-_MAX_DEPTH = 2  # CGMES exchanges zip each profile, and then the set
+MAX_FOLDER_ENTRIES = 20_000
+_MAX_DEPTH = 4  # CGMES exchanges zip each profile, each operator's set, and then all of them
 _FAILURES = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError, ValueError)
 
 Files = list[tuple[str, bytes]]
@@ -24,7 +26,7 @@ def unpack(packed: Files) -> Files:
     files, waiting = [], [(name, data, 0) for name, data in reversed(packed)]
     while waiting:
         name, data, depth = waiting.pop()
-        if not data.startswith(b"PK\x03\x04") or depth == _MAX_DEPTH:
+        if detect(data[:SNIFFED_BYTES]) is not Format.ARCHIVE or depth == _MAX_DEPTH:
             files.append((name, data))
             continue
         try:
@@ -54,11 +56,31 @@ def holds_network(source: Source) -> bool:
     return False
 
 
+def holds_cgmes(path: Path) -> bool:
+    data = read_start(path, SNIFFED_BYTES)
+    if (kind := detect(data)) is not Format.ARCHIVE:
+        return kind is Format.CGMES
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = filter(_is_content, archive.infolist()[:MAX_MEMBERS])
+            kinds = (detect(_content(archive, member, SNIFFED_BYTES)) for member in members)
+            return any(kind in (Format.CGMES, Format.ARCHIVE) for kind in kinds)
+    except _FAILURES:
+        return True  # reading it as a network tells the user what is wrong
+
+
 def folder_files(folder: Path) -> list[Path]:
-    """The files of a folder that could be parts of a CGMES model."""
-    paths = sorted(path for path in folder.glob("*") if path.suffix.lower() in (".xml", ".zip"))
+    """The files in a folder and below it that could be parts of a CGMES model."""
+    paths, seen = [], 0
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        if (seen := seen + len(folders) + len(names)) > MAX_FOLDER_ENTRIES:
+            cause = f"the folder holds more than {MAX_FOLDER_ENTRIES:,} entries, the limit"
+            raise InputError(cause, "Name a file, or the folder of one model.", folder)
+        paths += [Path(parent, name) for name in names if not name.startswith(".")]
+    paths = [path for path in paths if path.suffix.lower() in (".xml", ".rdf", ".zip") and path.is_file()]
     _check_count(len(paths))
-    return [path for path in paths if path.is_file()]
+    return sorted(path for path in paths if path.stat().st_size)
 
 
 def read_folder(folder: Path) -> Files:
@@ -66,7 +88,7 @@ def read_folder(folder: Path) -> Files:
     check_size(sum(path.stat().st_size for path in paths), MAX_UNPACKED_BYTES, folder)
     files: Files = []
     for path in paths:
-        files.append((path.name, read_bytes(path)))
+        files.append((path.relative_to(folder).as_posix(), read_bytes(path)))
         check_size(sum(len(data) for _, data in files), MAX_UNPACKED_BYTES, folder)
     return unpack(files)
 

@@ -3,11 +3,12 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gridsleuth.formats.networks.audit import Stated
 from gridsleuth.formats.networks.draft import Draft
 from gridsleuth.formats.networks.groups import join_groups
 from gridsleuth.formats.networks.notes import listed
@@ -16,7 +17,8 @@ from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
 from gridsleuth.model.switchgear import Nodes, Switches, Switchgear
 
 # A row holds the model's columns, with bus numbers for bus indices, and its `place` in the file. It may also
-# hold `node` (or `from_node` and `to_node`), and `estimated` if the file does not store its power.
+# hold `node` (or `from_node` and `to_node`), and `estimated` if the file does not store its power. A load
+# may hold `stated_mw`, the file's own word for what it draws.
 Row = dict[str, Any]
 T = TypeVar("T", bound=Table)
 
@@ -52,6 +54,7 @@ class Builder:
         self.couplings: list[tuple[int, int]] = []  # buses with a switch between them that is a branch
         self.notes: list[str] = []
         self.stars: list[Row] = []
+        self.stated = Stated()
         self._mentions: defaultdict[str, list[object]] = defaultdict(list)
 
     def add_star(self, **columns: Any) -> int:
@@ -101,7 +104,9 @@ class Builder:
         }
         terminal_node = np.array([row.get(f"{prefix}node", -1) for row, prefix in self.terminals()], np.int64)
         gear = Switchgear(_table(Nodes, self.nodes), _table(Switches, self.switches), terminal_node)
+        stated_mw = {at: row["stated_mw"] for at, row in enumerate(self.loads) if "stated_mw" in row}
         return Draft(
+            stated=replace(self.stated, load_mw=stated_mw),
             buses=_table(Buses, rows["buses"]),
             branches=_table(Branches, rows["branches"]),
             generators=_table(Generators, self.generators),

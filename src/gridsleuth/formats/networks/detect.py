@@ -19,6 +19,7 @@ class Format(Enum):
     XIIDM = auto()
     JIIDM = auto()
     UCTE = auto()
+    DGS = auto()
     PANDAPOWER = auto()
     POWERWORLD_AUX = auto()
     POWERWORLD_BINARY = auto()
@@ -26,15 +27,16 @@ class Format(Enum):
 
 _XML = {
     Format.XIIDM: r"<(?:\w+:)?network\s[^>]{0,4000}iidm",
-    Format.CGMES: r"<rdf:RDF\s[^>]{0,4000}(?:CIM|cim)",
+    Format.CGMES: r"<(?:\w+:)?RDF\s[^>]{0,4000}(?:CIM|cim)",
 }
 _JSON = {
     Format.PANDAPOWER: r'"pandapowerNet"|"bus"\s*+:\s*+\{\s*+"_module"',
     Format.RAWX: r'"(?:caseid|network)"\s*+:\s*+\{[\s\S]{0,4000}"(?:fields|data)"',
     Format.JIIDM: r'"caseDate"',
 }
+_TITLED = {Format.CDF: r"(?im)^[^\S\n]*+BUS\s++DATA\s++FOLLOW"}  # its first line may be anything
 _TEXT = {
-    Format.CDF: r"(?im)^[^\S\n]*+BUS\sDATA\sFOLLOW",
+    Format.DGS: r"(?m)^\$\$(?:General|Elm\w++);",
     Format.UCTE: r"(?m)^##(?:C[ \t]++\d{4}\.\d\d\.\d\d|N[ \t]*+$)",
     Format.MATPOWER: (
         r"(?m)^[ \t]*+(?:\w++\.)?(?:baseMVA[ \t]*+=|bus[ \t]*+=[ \t]*+\[)"
@@ -61,5 +63,5 @@ def detect(start: bytes) -> Format | None:
     text = decode(start[:SNIFFED_BYTES]).lstrip()
     if _RAW_HEADER.match(re.sub(r"\A(?:(?:@!|/).*+\s*+)++", "", text)) and _RAW_BODY.search(text):
         return Format.RAW
-    patterns = {"<": _XML, "{": _JSON}.get(text[:1], _TEXT)
+    patterns = {"<": _XML | _TITLED, "{": _JSON | _TITLED}.get(text[:1], _TITLED | _TEXT)
     return next((found for found, pattern in patterns.items() if re.search(pattern, text)), None)

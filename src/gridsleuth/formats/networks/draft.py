@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridsleuth.formats.networks.audit import Stated, audited
 from gridsleuth.formats.networks.notes import listed
 from gridsleuth.formats.networks.stored import complete_state
 from gridsleuth.model.arrays import Bools, Ints
@@ -16,6 +17,7 @@ from gridsleuth.model.switchgear import Switchgear
 
 MAX_BUSES = 2_000_000
 MAX_BUS_NUMBER = 10**15
+MAX_PARALLEL = 100  # circuits that one record may stand for
 LEAST_IMPEDANCE = 1e-7  # pu; below this the admittance matrix loses too many digits
 JUMPER_REACTANCE = 1e-6  # pu; its voltage drop is below the last digit that files print
 
@@ -41,6 +43,7 @@ class Draft:
     places: dict[str, Sequence[str]] = field(default_factory=dict)  # by table, where each row was
     jumper_threshold: float = 0.0  # lossless lines up to this reactance were solved as having none
     estimated: dict[str, list[int]] = field(default_factory=dict)  # by table, rows whose power is not stored
+    stated: Stated = field(default_factory=Stated)
 
     def refuse(self, table: str, faulty: Bools, cause: str, values: ArrayLike | None = None) -> None:
         """Stop at the first faulty row; `{}` in the cause stands for its value."""
@@ -74,7 +77,7 @@ def finish(draft: Draft, source: str) -> Network:
         switchgear=draft.switchgear,
         notes=tuple(dict.fromkeys(draft.notes)),
     )
-    return complete_state(network, jumpers, draft.estimated)
+    return audited(complete_state(network, jumpers, draft.estimated), draft.stated)
 
 
 def _check_buses(draft: Draft) -> None:

@@ -1,5 +1,6 @@
 """MATPOWER cases, from the fields of a `.m` file, a `.mat` file or a PYPOWER dictionary."""
 
+import re
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -7,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from gridsleuth.formats.networks.audit import Stated
 from gridsleuth.formats.networks.draft import MAX_BUS_NUMBER, Draft, check_base
+from gridsleuth.formats.networks.groups import join_groups
 from gridsleuth.formats.networks.notes import listed
 from gridsleuth.model.arrays import Complexes, Floats, Ints
 from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
@@ -19,8 +22,18 @@ COLUMNS = {
     "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX",
     "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
     "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT",
+    "switch": "F_BUS T_BUS PSW QSW STATE THERMAL_RATING STATUS",  # this and the next are PowerModels'
+    "storage": "STORAGE_BUS PS QS" + " _" * 13 + " STATUS",
 }
 _READ = {*COLUMNS, "baseMVA", "version", "bus_name"}
+_UNUSED = re.compile(  # costs, labels, limits, candidates for building, and results
+    r".*(?:cost|names?|type|fuel|lims?|_data)|areas|reserves|if|ne_.*|order|success|et|iterations|f|x|mu|om|raw"
+    r"|var|nle|nli|lin|qdc|A|l|u|N|H|Cw|fparm|z[0lu]|userfcn|time_elapsed|internal"
+)
+# Equipment that MatACDC, PowerModels and pandapower add, in columns that differ between their versions.
+_EQUIPMENT = re.compile(
+    r"(?:conv|branch)_?dc|dc(?:conv|branch)|s?ssc|svc|tcsc|vsc|pst|load|shunt|branch_\w*(?:g|asym)"
+)
 _PV, _SLACK, _ISOLATED = 2, 3, 4
 _LOSS0, _LOSS1 = 15, 16  # columns of `dcline`
 
@@ -48,7 +61,7 @@ class _Matrix:
         if self.values.ndim != 2 or self.values.shape[1] < len(self.columns):
             raise InputError(
                 f"`{name}` has {self.values.shape[-1]} columns where at least {len(self.columns)} are needed",
-                f"Its columns start with {COLUMNS[name]}.",
+                f"Its columns start with {COLUMNS[name].partition(' _')[0]}.",
                 place=self.places[0],
             )
 
@@ -86,15 +99,18 @@ def read_case(case: Mapping[str, Any], file_format: str, places: Places | None =
         raise
     except (TypeError, ValueError, OverflowError):
         raise InputError("`baseMVA` is not one number", "Check the case.") from None
-    bus, gen, branch, dcline = (_Matrix(case, name, places or {}) for name in COLUMNS)
+    bus, gen, branch, dcline, switch, storage = (_Matrix(case, name, places or {}) for name in COLUMNS)
     number, kind = bus.whole("BUS_I"), bus.whole("BUS_TYPE", 1, 4)
     demand, shunt = bus.pair("PD", "QD") / base, bus.pair("GS", "BS") / base
     loaded, shunted = np.flatnonzero(demand), np.flatnonzero(shunt)
-    notes = []
-    if unread := [name for name in case if name not in _READ]:
-        notes.append(f"Fields that a power flow does not use were left out: {listed(unread, 12)}.")
+    notes, left_out = _unread_fields(case)
+    if len(switch.values):
+        notes.append(f"Switches ({len(switch.values)}) are branches of zero impedance.")
+    if len(storage.values):
+        notes.append(f"Storage units ({len(storage.values)}) are fixed injections at PS and QS.")
     if len(dcline.values):
         notes.append(f"DC lines ({len(dcline.values)}) are fixed injections at their stored flows.")
+    injections = _converters(dcline, base).extended(_storage(storage, base))
     return Draft(
         buses=Buses(
             number=number,
@@ -105,22 +121,42 @@ def read_case(case: Mapping[str, Any], file_format: str, places: Places | None =
             is_slack=kind == _SLACK,
             in_service=kind != _ISOLATED,
             area=bus.whole("BUS_AREA"),
+            substation=_substations(number, switch),
         ),
-        branches=_branches(branch, base),
+        branches=_branches(branch, base).extended(_switches(switch, base)),
         generators=_generators(gen, number[(kind == _PV) | (kind == _SLACK)], base),
-        loads=Loads(bus=number[loaded], power=demand[loaded]).extended(_converters(dcline, base)),
+        loads=Loads(bus=number[loaded], power=demand[loaded]).extended(injections),
         shunts=Shunts(bus=number[shunted], admittance=shunt[shunted]),
         base_mva=base,
         file_format=file_format,
         notes=notes,
+        stated=Stated(left_out=left_out),
         places={
             "buses": bus.places,
-            "branches": branch.places,
+            "branches": [*branch.places, *switch.places],
             "generators": gen.places,
-            "loads": [*bus.places_of(loaded), *dcline.places, *dcline.places],
+            "loads": [*bus.places_of(loaded), *dcline.places, *dcline.places, *storage.places],
             "shunts": bus.places_of(shunted),
         },
     )
+
+
+def _unread_fields(case: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """Notes on the fields that are left out, and those of them that hold equipment."""
+    unread = [str(name) for name in case if name not in _READ]
+    equipment = [
+        name
+        for name in filter(_EQUIPMENT.fullmatch, unread)
+        if not (isinstance(case[name], np.ndarray) and not case[name].any())
+    ]
+    kinds = {
+        "Fields that a power flow does not use": list(filter(_UNUSED.fullmatch, unread)),
+        "Unknown fields": [
+            name for name in unread if not (_UNUSED.fullmatch(name) or _EQUIPMENT.fullmatch(name))
+        ],
+    }
+    notes = [f"{kind} were left out: {listed(names, 12)}." for kind, names in kinds.items() if names]
+    return notes, [f"the `{name}` table" for name in equipment]
 
 
 def _bus_names(case: Mapping[str, Any], count: int, notes: list[str]) -> Any:
@@ -144,6 +180,35 @@ def _branches(branch: _Matrix, base: float) -> Branches:
         in_service=branch.whole("BR_STATUS") > 0,
         is_transformer=(branch["TAP"] != 0) | (branch["SHIFT"] != 0),
         rating=np.where(np.isfinite(branch["RATE_A"]), branch["RATE_A"], 0) / base,
+    )
+
+
+def _switches(switch: _Matrix, base: float) -> Branches:
+    ends = switch.whole("F_BUS"), switch.whole("T_BUS")
+    return Branches(
+        from_bus=ends[0],
+        to_bus=ends[1],
+        impedance=np.zeros(len(ends[0]), complex),
+        in_service=(switch.whole("STATE") > 0) & (switch.whole("STATUS") > 0),
+        rating=np.where(np.isfinite(switch["THERMAL_RATING"]), switch["THERMAL_RATING"], 0) / base,
+    )
+
+
+def _substations(number: Ints, switch: _Matrix) -> Ints:
+    """Buses share a label if switches, open or closed, lead from one to the other."""
+    index = {bus: at for at, bus in enumerate(number.tolist())} if len(switch.values) else {}
+    ends = zip(switch.whole("F_BUS").tolist(), switch.whole("T_BUS").tolist(), strict=True)
+    links = [(index[one], index[other]) for one, other in ends if {one, other} <= index.keys()]
+    group = np.array(join_groups(len(number), links), np.int64)
+    return np.where(np.bincount(group)[group] > 1, group, -1)
+
+
+def _storage(storage: _Matrix, base: float) -> Loads:
+    """PS and QS are drawn from the bus."""
+    bus = storage.whole("STORAGE_BUS")
+    on = storage.whole("STATUS") > 0
+    return Loads(
+        bus=bus, power=storage.pair("PS", "QS") / base, in_service=on, is_demand=np.zeros(len(bus), bool)
     )
 
 

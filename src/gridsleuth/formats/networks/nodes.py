@@ -142,3 +142,28 @@ def balance_stars(out: Builder) -> None:
         bus["in_service"] = bool(admittance)
         if "vm" not in bus and admittance and cmath.isfinite(voltage := fed[bus["number"]] / admittance):
             bus["vm"], bus["va"] = np.abs(voltage), np.angle(voltage)
+
+
+def live_islands(out: Builder) -> dict[int, int]:
+    """A label for each bus, by number, that the buses of one island share."""
+    index = {bus["number"]: at for at, bus in enumerate((*out.buses, *out.stars))}
+    live = (row for row in (*out.branches, *out.legs) if row.get("in_service", True))
+    island = join_groups(len(index), ((index[row["from_bus"]], index[row["to_bus"]]) for row in live))
+    return {number: island[at] for number, at in index.items()}
+
+
+def schedule_slacks(out: Builder) -> None:
+    """Generators marked `unscheduled` give what their island lacks. Left at 0, other machines would share it."""
+    island, dead = live_islands(out), {bus["number"] for bus in out.buses if not bus.get("in_service", True)}
+    lacking: defaultdict[int, float] = defaultdict(float)
+    slacks = defaultdict(list)
+    for sign, rows in ((1, out.loads), (-1, out.generators)):
+        for row in (row for row in rows if row.get("in_service", True) and row["bus"] not in dead):
+            if row.get("unscheduled"):
+                slacks[island[row["bus"]]].append(row)
+            else:
+                power = row["power"] + row.get("current", 0) + row.get("admittance", 0)
+                lacking[island[row["bus"]]] += sign * power.real
+    for label, units in slacks.items():
+        for unit in units:
+            unit["power"] = complex(lacking[label] / len(units), unit["power"].imag)

@@ -25,20 +25,26 @@ def complete_state(network: Network, jumpers: Bools, estimated: Mapping[str, lis
     ends = zip(branches.from_bus[links].tolist(), branches.to_bus[links].tolist(), strict=True)
     group = np.array(join_groups(len(network.buses), ends))
     network = _with_common_setpoints(network, group, links)
-    surplus = sum_by(group, _surplus(network), len(group))
+    surplus = sum_by(group, surplus_power(network), len(group))
     judged = (group == np.arange(len(group))) & network.buses.in_service
     judged[group[network.loads.bus[loads]]] = judged[group[network.generators.bus[generators]]] = False
-    errors = np.abs(surplus[judged]) * network.base_mva
-    if not (len(errors) and np.ptp(network.buses.va) > 0 and np.quantile(errors, 0.8) < SOLVED_MVA):
+    if not is_solved(network, surplus[judged]):
         return network
     if len(loads) + len(generators):
         network = _with_balancing_devices(network, group, surplus, loads, generators)
     return _with_jumper_flows(network, group, links) if len(links) else network
 
 
-def _surplus(network: Network) -> Complexes:
+def is_solved(network: Network, surplus: Complexes) -> bool:
+    """Whether the stored voltages are a solution, going by the surplus at the buses that can tell."""
+    if not (len(surplus) and np.ptp(network.buses.va) > 0 and np.ptp(network.buses.vm) > 0):
+        return False
+    return bool(np.mean(np.abs(surplus) * network.base_mva < SOLVED_MVA) >= 0.8)
+
+
+def surplus_power(network: Network) -> Complexes:
     """The power that arrives at each bus and is not accounted for, at the stored voltages."""
-    from gridsleuth.physics.stored import needed_generation  # it needs SciPy, which most cases do not
+    from gridsleuth.physics.stored import needed_generation  # it needs SciPy, which telling a format does not
 
     units = network.generators
     made = sum_by(units.bus, units.power * network.connected(Port.GENERATOR), len(network.buses))
@@ -94,7 +100,7 @@ def _with_jumper_flows(network: Network, group: Ints, links: Ints) -> Network:
     free = np.flatnonzero(group != np.arange(len(group)))  # each group's first bus keeps its voltage
     laplacian = coo_array(entries, shape=(len(group), len(group))).tocsr()[free][:, free]
     change = np.ones(len(group), complex)
-    change[free] += spsolve(laplacian, np.conj(_surplus(network) / voltage)[free]) / voltage[free]
+    change[free] += spsolve(laplacian, np.conj(surplus_power(network) / voltage)[free]) / voltage[free]
     return replace(
         network, buses=replace(buses, vm=buses.vm * np.abs(change), va=buses.va + np.angle(change))
     )

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from gridsleuth.formats.networks.builder import Builder, Row, plausible_reactance
-from gridsleuth.formats.networks.draft import Draft, check_base
+from gridsleuth.formats.networks.draft import MAX_PARALLEL, Draft, check_base
 from gridsleuth.formats.networks.extras import refusing, require
+from gridsleuth.formats.networks.extras.pandapower_curves import at_present_taps
 from gridsleuth.formats.networks.matpower import COLUMNS
-from gridsleuth.formats.networks.nodes import complete_voltages, fuse_nodes, pi_section
+from gridsleuth.formats.networks.nodes import complete_voltages, fuse_nodes, pi_section, schedule_slacks
 from gridsleuth.model.errors import InputError
 
 REMEDY = "Check that `pandapower.runpp` accepts it, and save it again with `pandapower.to_json`."
@@ -41,6 +42,7 @@ def read_net(net: Any) -> Draft:
         converter.add_converters()
         converter.list_the_rest()
         fuse_nodes(converter.out)
+        schedule_slacks(converter.out)
         complete_voltages(converter.out)
         return converter.out.draft()
 
@@ -49,7 +51,9 @@ def _equivalent_circuits(pandapower: Any, net: Any) -> dict[str, list[Row]]:
     """By table, each branch's per-unit columns, worked out on a copy with everything in service."""
     bare = pandapower.create_empty_network(sn_mva=net["sn_mva"], f_hz=net["f_hz"])
     for name in ("bus", *_BRANCHES):
-        bare[name] = net[name].assign(in_service=True)
+        bare[name] = at_present_taps(net, name).assign(in_service=True)
+        if "parallel" in bare[name]:  # each circuit becomes a branch of its own
+            bare[name]["parallel"] = 1
     if "trafo_characteristic_table" in net:
         bare["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
     pandapower.create_ext_grid(bare, bare.bus.index[0])
@@ -88,8 +92,9 @@ class _Converter:
         self.net, self.out, self.base = net, out, out.base_mva
         self.options = net.get("user_pf_options", {})
         self.nodes: dict[int, int] = {}
-        self.switched_ends: dict[tuple[str, int, int], int] = {}  # the node beyond an element's last switch
-        self.tables_read: set[str] = set()
+        # By element, bus and parallel circuit, the node beyond the last switch.
+        self.switched_ends: dict[tuple[str, int, int, int], int] = {}
+        self.tables_read = {"characteristic"}
 
     def rows(self, name: str) -> Iterator[Row]:
         """A table's rows without their missing values, each with its results under `res_` names."""
@@ -150,20 +155,33 @@ class _Converter:
                     self.out.branches.append(branch | {"place": row["place"], "name": row["name"]})
                     self.out.mention("Switches with an impedance are branches", row["place"])
                     continue
-            else:
-                end = row["et"], row["element"], row["bus"]
-                near = self.switched_ends.get(end, near)
-                far = self.switched_ends[end] = self.out.add_node(label=row["name"])
-            is_breaker = row.get("type") not in _NOT_BREAKERS
-            switch = {"from_node": near, "to_node": far, "closed": closed, "is_breaker": is_breaker}
-            self.out.switches.append(switch | {"name": row["name"]})
+                self.add_switch(row, near, far, closed)
+                continue
+            for circuit in range(self.circuits(row["et"], row["element"])):
+                end = row["et"], row["element"], row["bus"], circuit
+                far = self.out.add_node(label=row["name"])
+                self.add_switch(row, self.switched_ends.get(end, near), far, closed)
+                self.switched_ends[end] = far
 
-    def end(self, row: Row, code: str, column: str, prefix: str) -> Row:
+    def add_switch(self, row: Row, near: int, far: int, closed: bool) -> None:
+        switch = {"from_node": near, "to_node": far, "closed": closed, "name": row["name"]}
+        self.out.switches.append(switch | {"is_breaker": row.get("type") not in _NOT_BREAKERS})
+
+    def circuits(self, code: str, index: int) -> int:
+        """How many like circuits a line or transformer stands for."""
+        name = {"l": "line", "t": "trafo"}.get(code)
+        count = self.net[name].get("parallel", {}).get(index, 1) if name else 1
+        if count not in range(1, MAX_PARALLEL + 1):
+            remedy = f"It must be a whole number from 1 to {MAX_PARALLEL}."
+            raise InputError(f"`parallel` is {count}", remedy, place=f"`{name}` index {index}")
+        return int(count)
+
+    def end(self, row: Row, code: str, column: str, prefix: str, circuit: int = 0) -> Row:
         node = self.node(row, column)
         is_dead = (
             code == "l" and not self.out.nodes[node]["in_service"]
         )  # a line stays charged from its far end
-        node = self.switched_ends.get((code, row["index"], row[column]), node)
+        node = self.switched_ends.get((code, row["index"], row[column], circuit), node)
         return {f"{prefix}node": node, f"{prefix}open": is_dead}
 
     def add_branches(self, circuits: dict[str, list[Row]]) -> None:
@@ -181,9 +199,14 @@ class _Converter:
                         self.out.legs.append(leg | self.end(row, code, columns[side], "to_"))
                     continue
                 kv = self.out.nodes[self.node(row, columns[0])]["base_kv"]
-                mva = row.get("sn_mva", math.sqrt(3) * kv * row.get("max_i_ka", 0)) * row.get("parallel", 1)
+                mva = row.get("sn_mva", math.sqrt(3) * kv * row.get("max_i_ka", 0))
                 rating = mva / self.base if math.isfinite(mva) else 0.0
-                self.out.branches.append(first | self.end(row, code, columns[1], "to_") | {"rating": rating})
+                for circuit in range(self.circuits(code, row["index"])):
+                    ends = self.end(row, code, columns[0], "from_", circuit)
+                    ends |= self.end(row, code, columns[1], "to_", circuit)
+                    self.out.branches.append(first | ends | {"rating": rating})
+                    if circuit == 1:
+                        self.out.mention("Each of the `parallel` circuits is a branch, in", row["place"])
                 if first["is_lopsided"]:
                     self.out.mention(
                         "Impedances that differ by direction take the forward value", row["place"]
@@ -219,6 +242,7 @@ class _Converter:
                     row, complex(mw, row.get("res_q_mvar", 0)) / self.base, setpoint=row["vm_pu"]
                 )
                 if is_slack:
+                    unit["unscheduled"] = "res_p_mw" not in row
                     node = self.out.nodes[unit["node"]]
                     node.update(is_slack=True, va=node.get("va", math.radians(row.get("va_degree", 0))))
         for row in self.rows("sgen"):
@@ -238,7 +262,8 @@ class _Converter:
                 for kind in "iz"
             )
             parts = {"power": total - current - admittance, "current": current, "admittance": admittance}
-            loads.append(self.device(row) | parts)
+            stated = {"stated_mw": row["res_p_mw"]} if row.get("res_p_mw") else {}
+            loads.append(self.device(row) | parts | stated)
         for row in self.rows("motor"):
             mw = (
                 row["pn_mech_mw"] * row["loading_percent"] / row["efficiency_percent"] * row.get("scaling", 1)
@@ -343,7 +368,11 @@ class _Converter:
     def list_the_rest(self) -> None:
         for name, table in self.net.items():
             is_data = hasattr(table, "columns") and not name.startswith(("_", "res_", "trafo_characteristic"))
-            if is_data and len(table) and name not in self.tables_read:
+            if not (is_data and len(table)) or name in self.tables_read:
+                continue
+            if "in_service" in table and {"bus", "from_bus", "hv_bus"} & set(table):
+                self.out.stated.left_out.append(f"the `{name}` table ({len(table)})")
+            else:
                 self.out.mention("These tables were left out", f"{name} ({len(table)})")
 
 

@@ -1,21 +1,45 @@
 """A pypowsybl network as ours. Its tables are in kV, MW, ohms and siemens, with the load sign convention."""
 
 import math
+import warnings
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 from gridsleuth.formats.networks.builder import Builder, Row, plausible_reactance
 from gridsleuth.formats.networks.draft import Draft
-from gridsleuth.formats.networks.groups import join_groups
-from gridsleuth.formats.networks.nodes import complete_voltages, fuse_nodes, pi_section
+from gridsleuth.formats.networks.nodes import (
+    complete_voltages,
+    fuse_nodes,
+    live_islands,
+    pi_section,
+    schedule_slacks,
+)
 
 BASE_MVA = 100.0
 _UNLIMITED = 1e9  # pypowsybl's missing limits are the largest float
+_CONVERTED = {
+    *("NETWORK", "SUBSTATION", "VOLTAGE_LEVEL", "AREA", "BUS", "BUSBAR_SECTION", "SWITCH", "GROUND", "LINE"),
+    *("TIE_LINE", "BOUNDARY_LINE", "TWO_WINDINGS_TRANSFORMER", "THREE_WINDINGS_TRANSFORMER", "GENERATOR"),
+    *(
+        "BATTERY",
+        "LOAD",
+        "SHUNT_COMPENSATOR",
+        "STATIC_VAR_COMPENSATOR",
+        "HVDC_LINE",
+        "HVDC_CONVERTER_STATION",
+    ),
+    *("VOLTAGE_SOURCE_CONVERTER", "OVERLOAD_MANAGEMENT_SYSTEM"),
+}
 
 
-def convert(network: Any, file_format: str) -> Draft:
+def gather(
+    network: Any, file_format: str, names: Mapping[str, str] = {}, positions: Mapping[str, Row] = {}
+) -> Builder:
+    """The nodes and elements, each element with its `id`. Names and substations' positions may be given by id."""
     network.apply_solved_tap_position_and_section_count_values()
-    converter = _Converter(network, Builder(file_format, BASE_MVA))
+    converter = _Converter(network, Builder(file_format, BASE_MVA), names)
+    converter.positions |= positions
     converter.add_switchgear()
     converter.add_lines()
     converter.add_transformers()
@@ -23,12 +47,22 @@ def convert(network: Any, file_format: str) -> Draft:
     converter.add_loads_and_shunts()
     converter.add_boundaries()
     converter.add_converters()
-    fuse_nodes(converter.out)
-    _choose_slacks(converter.out)
-    complete_voltages(converter.out)
-    converter.out.notes.append("The format has no bus numbers: buses count from 1, by voltage level's name.")
-    converter.out.notes.append("Tap changers and switched shunts are held where they are stored.")
-    return converter.out.draft()
+    for key, kind in network.get_identifiables()["type"].items():
+        if kind not in _CONVERTED and not kind.startswith("DC_"):  # a DC grid acts through its converters
+            converter.out.stated.left_out.append(f"{kind.lower().replace('_', ' ')} {names.get(key, key)}")
+    return converter.out
+
+
+def complete(out: Builder) -> Draft:
+    """Make buses of the nodes, and give them slacks and voltages."""
+    if not any("number" in node for node in out.nodes):
+        out.notes.append("The format has no bus numbers: buses count from 1, by voltage level.")
+    out.notes.append("Tap changers and switched shunts are held where they are stored.")
+    fuse_nodes(out)
+    _choose_slacks(out)
+    schedule_slacks(out)
+    complete_voltages(out)
+    return out.draft()
 
 
 def _rows(frame: Any) -> list[Row]:
@@ -47,8 +81,8 @@ def _drawn(row: Row, p: float, q: float) -> complex:
 
 
 class _Converter:
-    def __init__(self, network: Any, out: Builder) -> None:
-        self.network, self.out = network, out
+    def __init__(self, network: Any, out: Builder, names: Mapping[str, str]) -> None:
+        self.network, self.out, self.names = network, out, names
         levels = sorted(
             self.table("voltage_levels"), key=lambda level: (level["name"] or level["id"], level["id"])
         )
@@ -63,7 +97,9 @@ class _Converter:
         self.amperes = {(row["element_id"], row["side"]): row["value"] for row in _rows(permanent)}
 
     def table(self, name: str) -> list[Row]:
-        return _rows(getattr(self.network, f"get_{name}")(all_attributes=True))
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of single columns
+            rows = _rows(getattr(self.network, f"get_{name}")(all_attributes=True))
+        return [row | {"name": self.names[row["id"]]} if row["id"] in self.names else row for row in rows]
 
     def extension(self, name: str) -> dict[str, Row]:
         return {row["id"]: row for row in _rows(self.network.get_extensions(name))}
@@ -99,7 +135,12 @@ class _Converter:
 
     def element(self, row: Row, **sides: str) -> Row:
         """The columns that place an element; `sides` maps the prefix of each of our ends to the table's."""
-        columns: Row = {"place": f"element {row['id']}", "name": row["name"] or row["id"]}
+        name = row["name"] or row["id"]
+        columns: Row = {
+            "id": row["id"],
+            "place": f"element {self.names.get(row['id'], row['id'])}",
+            "name": name,
+        }
         for prefix, side in (sides or {"": ""}).items():
             columns[f"{prefix}node"] = node = self.node_at(row, side)
             has_switches = self.levels[row[f"voltage_level{side}_id"]]["topology_kind"] == "NODE_BREAKER"
@@ -116,7 +157,7 @@ class _Converter:
         in_level = Counter(row["voltage_level_id"] for row in busbars)
         for row in sorted(busbars, key=lambda row: (order[row["voltage_level_id"]], row["name"], row["id"])):
             node = self.out.nodes[self.node_at(row)]
-            node.update(name=row["name"] or row["id"], is_busbar=True)
+            node.update(id=row["id"], name=row["name"] or row["id"], is_busbar=True)
             if "v_mag" in row or node["name"].startswith(node["label"]):
                 node["label"] = node["name"]
             elif in_level[row["voltage_level_id"]] > 1:
@@ -210,6 +251,15 @@ class _Converter:
     def add_loads_and_shunts(self) -> None:
         for row in self.table("loads"):
             self.out.loads.append(self.element(row) | {"power": _drawn(row, row["p0"], row["q0"])})
+        for key, bus in self.sections.items():  # what a state estimator could not assign to any load
+            if power := complex(*(_first_known(bus[f"fictitious_{x}0"], 0) for x in "pq")):
+                name = bus["name"] or key
+                load = {"place": f"bus {name}", "name": "fictitious", "power": power / BASE_MVA}
+                if key in self.section_nodes:
+                    self.out.loads.append(load | {"node": self.section_nodes[key]})
+                    self.out.mention("Fictitious injections are loads, at", name)
+                else:
+                    self.out.stated.left_out.append(f"the fictitious injection at {name}")
         for row in self.table("shunt_compensators"):
             shunt = self.element(row)
             siemens = complex(_first_known(row["g"], 0), row["b"])
@@ -273,7 +323,7 @@ class _Converter:
             node = self.section_nodes.get(row["bus_breaker_bus1_id"])
             name = row["name"] or row["id"]
             if node is None:
-                self.out.mention("Converters with no AC bus were left out", name)
+                self.out.stated.left_out.append(f"converter {name}")
                 continue
             load = {
                 "node": node,
@@ -289,20 +339,19 @@ class _Converter:
 def _choose_slacks(out: Builder) -> None:
     """Each island's slack is a generator at the bus that the file names, or at angle 0, or its largest."""
     buses = {bus["number"]: bus for bus in (*out.buses, *out.stars)}
-    index = {number: at for at, number in enumerate(buses)}
-    live = (row for row in (*out.branches, *out.legs) if row.get("in_service", True))
-    island = join_groups(len(buses), ((index[row["from_bus"]], index[row["to_bus"]]) for row in live))
+    island = live_islands(out)
 
     def merit(unit: Row) -> tuple[object, ...]:
         bus = buses[unit["bus"]]
         return bus["is_slack"], unit["p_max"] > 0, unit["regulates"], bus.get("va") == 0, unit["p_max"]
 
     running = (unit for unit in reversed(out.generators) if unit.get("in_service", True))
-    chosen = {island[index[unit["bus"]]]: unit for unit in sorted(running, key=merit)}
+    chosen = {island[unit["bus"]]: unit for unit in sorted(running, key=merit)}
     named = {number for number, bus in buses.items() if bus.pop("is_slack", False)}
     for unit in chosen.values():
         bus = buses[unit["bus"]]
         bus["is_slack"] = True
+        unit["unscheduled"] = unit["power"].real == 0 and unit["p_max"] > 0 and "vm" not in bus
         if bus["number"] not in named:
             out.mention("The file names no slack, so it is taken to be", unit["name"])
         if not unit["regulates"]:

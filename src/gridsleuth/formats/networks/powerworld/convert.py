@@ -56,8 +56,9 @@ class _Case:
         for item in self._take("3wxformer"):
             self._mark_star(item)
         self._set_legs_apart()
+        self.out.stated.left_out += [f"the D-FACTS device of {item.place}" for item in self._take("dfacts")]
         for rows in filter(None, items.values()):
-            self.out.mention("Records that hold no equipment were left out", f"{rows[0].kind} ({len(rows)})")
+            self.out.mention("Other records were left out", f"{rows[0].kind} ({len(rows)})")
 
     def _take(self, kind: str) -> list[Item]:
         return self.items.pop(kind, [])
@@ -115,6 +116,8 @@ class _Case:
         if item.flag("DistStatus", False) and (embedded := item.pair("DistMWInput", "DistMvarInput")):
             power -= embedded / self.base
             self.out.mention("Distributed generation is netted with the load at buses", row["bus"])
+        elif mw := item.number("LoadMW MW", 0):
+            row["stated_mw"] = mw
         row.update(name=label, power=power, in_service=item.flag("LoadStatus Status", True))
         self.out.loads.append(row)
 

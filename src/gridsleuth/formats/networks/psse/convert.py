@@ -13,8 +13,10 @@ from gridsleuth.formats.networks.psse.study import ISOLATED, LOAD_BUS, SWING, St
 from gridsleuth.formats.networks.psse.substations import add_substations
 
 _SETTINGS = {"general", "gauss", "newton", "adjust", "tysl", "solver", "rating"}
+_NOT_EQUIPMENT = {"area", "zone", "iatrans", "owner", "droop", "ratingset"}
 _READ_ELSEWHERE = {
     "impcor",
+    "xfadjust",
     "ntermdcconv",
     "ntermdcbus",
     "ntermdclink",
@@ -37,15 +39,11 @@ def convert(case: Case) -> Draft:
     add_substations(study)
     balance_stars(study.out)  # VMSTAR has too few digits for a winding of nearly no impedance
     for table, records in case.tables.items():
-        if table == "gne":
-            for record in records:
-                study.out.mention(
-                    "GNE devices were left out, as their models are not in the file", record.text("name")
-                )
+        if table == "gne":  # their models are not in the file
+            study.out.stated.left_out += [f"GNE device {record.text('name')}" for record in records]
         elif records and table not in {*_CONVERTERS, *_SETTINGS, *_READ_ELSEWHERE}:
-            study.out.mention(
-                "Records that hold no equipment were left out", f"{records[0].kind} ({len(records)})"
-            )
+            kind = "Records that hold no equipment" if table in _NOT_EQUIPMENT else "Tables that are not read"
+            study.out.mention(f"{kind} were left out", f"{records[0].kind} ({len(records)})")
     draft = study.out.draft()
     draft.jumper_threshold = case.threshold
     return draft
@@ -67,8 +65,10 @@ def _add_bus(study: Study, record: Record) -> None:
     }
     study.out.buses.append(bus)
     study.buses[number] = bus
-    if record.pair("gl", "bl"):  # revision 30 has no fixed shunt records
+    if record.pair("gl", "bl"):  # before revision 31 there are no fixed shunt records
         _add_fixed_shunt(study, record)
+    if record.pair("pl", "ql"):  # and in revision 23 no load records
+        _add_load(study, record)
 
 
 def _device(study: Study, record: Record, letter: str, id_field: str) -> Row:
@@ -153,6 +153,11 @@ def _add_line(study: Study, record: Record) -> None:
         to_shunt=record.pair("gj", "bj"),
         in_service=record.in_service,
     )
+    if record.number("windv1", 0) or record.number("ang1", 0):
+        transformers.add_ratio(study, record, line)
+    if record.whole("bp", 0):
+        line["impedance"] = 0j
+        study.out.mention("Bypassed branches have no impedance", f"{line['from_bus']}-{line['to_bus']}")
     if line["circuit"][0] in "@*":  # how a breaker or a switch was marked before revision 34
         study.out.couplings.append((line["from_bus"], line["to_bus"]))
 

@@ -1,9 +1,15 @@
-"""PSS/E RAW text, revisions 30 to 35, as records."""
+"""PSS/E RAW text as records."""
 
 import re
 from collections.abc import Iterator
 
-from gridsleuth.formats.networks.psse.layouts import SECTION_NAMES, layout, sections
+from gridsleuth.formats.networks.psse.layouts import (
+    ADDED_SECTIONS,
+    SECTION_NAMES,
+    layout,
+    layout_of_heading,
+    sections,
+)
 from gridsleuth.formats.networks.psse.records import Case, Record, start_case
 from gridsleuth.model.errors import InputError
 
@@ -20,6 +26,9 @@ _FIELD = re.compile(
     re.VERBOSE,
 )
 _BUS_RECORD = re.compile(r"""\s*+\d++(?:[\s,]++['"].*['"][\s,]++[\d.]|\s*+,[^,]*+(?:,[-\s\d.]*+){4})""")
+_OLDEST_BUS_RECORD = re.compile(r"\s*+\d++[\s,]++-?[0-4](?:[\s,]++[-+.\d][-+.\dEe]*+){7}")
+_SYSTEM_RECORD = re.compile(r"\s*+(?:GENERAL|GAUSS|NEWTON|ADJUST|TYSL|SOLVER|RATING)\s*+,")
+_REVISIONS_BY_BUS_FIELDS = {9: (32, 31), 10: (30, 29, 26), 11: (30, 29, 26), 12: (23,), 13: (33,)}
 _TERMINATOR = re.compile(r"\s*+0[\s,]*+(?:/|$|[A-Za-z])")
 _QUIT = re.compile(r"\s*+[Qq][\s,]*+(?:/|$)")
 _HARMLESS_IF_UNFINISHED = {"area", "msline", "zone", "iatrans", "owner"}
@@ -39,18 +48,52 @@ def split_fields(line: str) -> list[str] | None:
 
 
 def read_raw(text: str) -> Case:
-    return _Reader(text).case
+    """A file that does not state its revision is read as the first one that all of its records fit."""
+    lines, errors = text.split("\n"), []
+    for revision in _Reader(lines).possible_revisions():
+        try:
+            return _Reader(lines).read(revision)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 class _Reader:
-    def __init__(self, text: str) -> None:
-        self._lines = text.split("\n")
+    def __init__(self, lines: list[str]) -> None:
+        self._lines = lines
         self._at = 0  # how many lines have been taken
         self._revision = 30
+        self._is_guessed = False
         self._section = "header"
         self._label = ""  # the comment on the last terminator
-        self.case = self._read_header()
+        self._heading: tuple[str, ...] = ()
+        self._titles: list[int] = []
+
+    def possible_revisions(self) -> tuple[int, ...]:
+        header, revision = self._read_header()
+        if revision:
+            return (revision,)
+        first_bus = self._peek() or ""
+        if _OLDEST_BUS_RECORD.match(first_bus) and re.search("['\"]", first_bus):  # its name comes tenth
+            return (23,)
+        if guesses := _REVISIONS_BY_BUS_FIELDS.get(len(split_fields(first_bus) or [])):
+            return guesses
+        remedy = "Put it third in the header, as in `0, 100.0, 33`."
+        raise InputError("the header gives no RAW revision", remedy, place=header.place)
+
+    def read(self, revision: int) -> Case:
+        header, stated = self._read_header()
+        self.case = start_case(header, "PSS/E RAW", revision)
+        self._revision, self._is_guessed = revision, not stated
+        if self._is_guessed:
+            self.case.notes.append(f"The header gives no revision; the records look like {revision}.")
+        if revision >= 34:
+            self._read_system_data()
+        if _TERMINATOR.match(self._peek() or ""):  # of the system-wide data
+            self._at += 1
         self._read_sections()
+        self._recover_buses()
+        return self.case
 
     def _peek(self) -> str | None:
         """The next line that holds data."""
@@ -79,56 +122,68 @@ class _Reader:
         return fields
 
     def _record(self, kind: str, fields: list[str], suffix: str = "") -> Record:
-        named = dict(zip(layout(kind, self._revision, suffix), fields, strict=False))
+        is_headed = kind == self._section and len(self._heading) >= len(fields) > 0
+        names = self._heading if is_headed else layout(kind, self._revision, suffix)
+        named = dict(zip(names, fields, strict=False))
         return Record(named, f"line {self._at}", SECTION_NAMES.get(self._section, self._section))
 
     def _continue(self, record: Record, kind: str, suffix: str = "") -> None:
         record.fields |= self._record(kind, self._take(), suffix).fields
 
-    def _read_header(self) -> Case:
+    def _read_header(self) -> tuple[Record, int]:
+        """The header, and the revision that it or its comment states, or 0."""
         header = self._record("header", self._take())
-        comment = self._lines[self._at - 1].partition("/")[2]
+        named = re.search(r"(?i)(?:PSS\S{0,6}E[- ]*|rawd)(\d\d)", self._lines[self._at - 1].partition("/")[2])
         self._skip_titles()
-        revision = header.whole("rev", 0)
-        if not revision and (named := re.search(r"(?i)(?:PSS\S{0,6}E[- ]*|rawd)(\d\d)", comment)):
-            revision = int(named[1])
-        width = len(split_fields(self._peek() or "") or [])
-        self._revision = revision or {9: 32, 11: 30, 13: 33}.get(width, 0)
-        if not self._revision:
-            remedy = (
-                "Put it third in the header, as in `0, 100.0, 33`; revisions before 30 are not supported."
-            )
-            raise InputError("the header gives no RAW revision", remedy, place=header.place)
-        case = start_case(header, "PSS/E RAW", self._revision)
-        if not revision:
-            case.notes.append(f"The header gives no revision; the bus records look like {self._revision}.")
-        if self._revision >= 34:
-            self._read_system_data(case)
-        if _TERMINATOR.match(self._peek() or ""):  # of the system-wide data, or a title that looks like one
-            self._at += 1
-        return case
+        return header, header.whole("rev", 0) or (int(named[1]) if named else 0)
 
     def _skip_titles(self) -> None:
-        """Two lines of free text follow the header, unless an editor has dropped or spread the blank ones."""
-        last_title, titles = self._at + 2, 0
-        while titles < 2 and (line := self._peek()) is not None:
-            is_data = _BUS_RECORD.match(line) or re.match(r"\s*+0\s*+/|GENERAL,", line)
-            if is_data or (self._at >= last_title and re.match(r"\s*+\d++(?:[\s,]|$)", line)):
+        """The two lines after the header are free text. Blank lines and comments may have pushed them down."""
+        places = range(self._at, min(self._at + 2, len(self._lines)))
+        self._titles = [at for at in places if self._lines[at].strip()[:2] not in ("", "@!")]
+        self._at = places.stop
+        while len(self._titles) < 2 and (line := self._peek()) is not None:
+            if any(
+                form.match(line) for form in (_BUS_RECORD, _OLDEST_BUS_RECORD, _SYSTEM_RECORD, _TERMINATOR)
+            ):
                 return
-            self._at, titles = self._at + 1, titles + 1
-
-    def _read_system_data(self, case: Case) -> None:
-        while (line := self._peek()) and line.lstrip()[0].isalpha() and not _QUIT.match(line):
+            self._titles.append(self._at)
             self._at += 1
-            if threshold := re.search(r"THRSHZ\s*=\s*([^\s,]+)", line):
-                setting = Record({"thrshz": threshold[1]}, f"line {self._at}", "system-wide")
-                case.threshold = setting.number("thrshz")
+
+    def _recover_buses(self) -> None:
+        """Where an editor has dropped blank titles, the lines in their place define buses that others need."""
+        tables = self.case.tables
+        suspects = [
+            (at, fields) for at in self._titles if len(fields := split_fields(self._lines[at]) or []) > 1
+        ]
+        if not (suspects := [(at, fields) for at, fields in suspects if fields[0].isdecimal()]):
+            return
+        ends = (*tables["acline"], *tables["transformer"], *tables["sysswd"])
+        missing = {record.bus(end, 0) for record in ends for end in ("ibus", "jbus", "kbus")} - {0}
+        missing -= {record.bus("ibus") for record in tables["bus"]}
+        for at, fields in reversed(suspects):
+            if len(fields[0]) < 16 and int(fields[0]) in missing:
+                named = dict(zip(layout("bus", self._revision), fields, strict=False))
+                tables["bus"].insert(0, Record(named, f"line {at + 1}", "bus"))
+                missing.remove(int(fields[0]))
+
+    def _read_system_data(self) -> None:
+        places = [at for at in self._titles if _SYSTEM_RECORD.match(self._lines[at])]
+        while (line := self._peek()) and line.lstrip()[0].isalpha() and not _QUIT.match(line):
+            places.append(self._at)
+            self._at += 1
+        for at in places:
+            if threshold := re.search(r"THRSHZ\s*=\s*([^\s,]+)", self._lines[at]):
+                setting = Record({"thrshz": threshold[1]}, f"line {at + 1}", "system-wide")
+                self.case.threshold = setting.number("thrshz")
 
     def _read_sections(self) -> None:
-        order = sections(self._revision)
-        waiting = list(order)
+        waiting = sections(self._revision)
         while waiting and (line := self._peek()) is not None and not _QUIT.match(line):
             self._section = self._next_section(waiting)
+            if self._revision >= 36:
+                above = self._lines[self._at - 1].lstrip()
+                self._heading = layout_of_heading(self._section, above) if above.startswith("@!") else ()
             read = getattr(self, f"_read_{self._section}", None)
             for fields in self._until_terminator():
                 record = self._record(self._section, fields)
@@ -146,14 +201,15 @@ class _Reader:
             self.case.notes.append(f"What follows the last section was left out, from line {self._at + 1}.")
 
     def _next_section(self, waiting: list[str]) -> str:
-        """Some writers skip or reorder the later sections, and then only their comments tell."""
-        if "acline" not in waiting:
-            announced = self._label.upper().partition("BEGIN")[2].strip().replace("VOLTAGE SOURCE", "VSC")
-            for section in waiting:
-                if announced.startswith(SECTION_NAMES.get(section, section).upper() + " "):
-                    if section == "transformer" and "sysswd" in waiting:
-                        waiting.remove("sysswd")
-                    return waiting.pop(waiting.index(section))
+        """Some writers skip or reorder the later and the newer sections, and then only their comments tell."""
+        announced = self._label.upper().partition("BEGIN")[2].strip().replace("VOLTAGE SOURCE", "VSC")
+        for at, section in enumerate(waiting):
+            if announced.startswith(SECTION_NAMES.get(section, section).upper() + " "):
+                if set(waiting[:at]) <= set(ADDED_SECTIONS):
+                    del waiting[:at]
+                elif "acline" in waiting:
+                    break
+                return waiting.pop(waiting.index(section))
         return waiting.pop(0)
 
     def _until_terminator(self) -> Iterator[list[str]]:
@@ -167,11 +223,27 @@ class _Reader:
         if self._section not in _HARMLESS_IF_UNFINISHED:
             raise self._cut_short()
 
+    def _has_stray_status(self, record: Record) -> bool:
+        """A decimal in the place of a status shows that the revision was guessed wrongly."""
+        return self._is_guessed and "." in record.text("stat")
+
     # A section whose records need more than their first line has a method, which says whether to keep it.
 
     def _read_acline(self, record: Record, fields: list[str]) -> bool:
         if self._revision >= 34 and re.fullmatch(r"\d*\.\d+", record.text("name")) and len(fields) < 25:
             raise record.error(f"a rating stands where revision {self._revision} has the branch's name")
+        if self._has_stray_status(record):
+            raise record.error(f"the fields are not those of revision {self._revision}")
+        return True
+
+    def _read_droop(self, record: Record, fields: list[str]) -> bool:
+        if len(fields) > 12 and fields[0].isdecimal():
+            raise record.error(f"a generator stands where revision {self._revision} has another section")
+        return True
+
+    def _read_ratingset(self, record: Record, fields: list[str]) -> bool:
+        if len(fields) > 13:  # a name and twelve ratings
+            raise record.error(f"a branch stands where revision {self._revision} has another section")
         return True
 
     def _read_transformer(self, record: Record, fields: list[str]) -> bool:
@@ -191,7 +263,7 @@ class _Reader:
         return True
 
     def _read_swshunt(self, record: Record, fields: list[str]) -> bool:
-        if re.fullmatch(r"-?\d*\.\d+", record.text("rmidnt")):
+        if re.fullmatch(r"-?\d*\.\d+", record.text("rmidnt")) or self._has_stray_status(record):
             raise record.error(f"the fields are not those of revision {self._revision}")
         return True
 

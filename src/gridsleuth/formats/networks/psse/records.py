@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from gridsleuth.model.errors import InputError
 
-FIRST_REVISION, LAST_REVISION = 30, 35
+LAST_REVISION = 36
+REVISIONS = {*range(23, 27), *range(29, LAST_REVISION + 1)}
 ZERO_IMPEDANCE_THRESHOLD = 1e-4  # PSS/E's default THRSHZ
 
 
@@ -19,7 +20,7 @@ class Record:
     kind: str
 
     def error(self, cause: str) -> InputError:
-        remedy = "Correct this record, or export the case again with bus numbers, as revision 30 to 35."
+        remedy = "Correct this record, or export the case again with bus numbers, as revision 33 or later."
         return InputError(f"in this {self.kind} record, {cause}", remedy, place=self.place)
 
     def text(self, name: str, default: str = "") -> str:
@@ -80,9 +81,9 @@ class Case:
 
 
 def start_case(header: Record, file_format: str, revision: int) -> Case:
-    if not FIRST_REVISION <= revision <= LAST_REVISION:
+    if revision not in REVISIONS:
         raise InputError(
-            f"this is PSS/E revision {revision}; only {FIRST_REVISION} to {LAST_REVISION} are read",
+            f"this is PSS/E revision {revision}; only 23 to 26 and 29 to {LAST_REVISION} are read",
             "Export the case again as one of those, for example 33.",
             place=header.place,
         )

@@ -47,6 +47,14 @@ class Study:
         return self.grouped("ntermdcconv", "name")
 
     @cached_property
+    def adjustments(self) -> dict[tuple[frozenset[int], str], Record]:
+        """The oldest revisions' transformer controls, by buses and circuit."""
+        return {
+            (frozenset((record.bus("ibus"), record.bus("jbus"))), record.text("ckt", "1")): record
+            for record in self.case.tables["xfadjust"]
+        }
+
+    @cached_property
     def branches_between(self) -> dict[frozenset[int], list[Row]]:
         found = defaultdict(list)
         for row in self.out.branches:

@@ -12,6 +12,7 @@ from gridsleuth.formats.networks.psse.study import Study
 _BUS_FIELDS = ("ibus", "jbus", "kbus")
 _STATUS_WITHOUT_WINDING = (4, 2, 3)  # STAT when only winding 1, 2 or 3 is out of service
 _PHASE_SHIFTING = (3, 5)
+_HELD = "Tap changers and phase shifters are held where they are stored"
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,17 @@ def add_transformer(study: Study, record: Record) -> None:
         study.register(row, str(len(windings)), record.text("ckt", "1"), *(w.bus for w in windings))
     if any(record.whole(f"cod{side}", 0) > 0 for side in "123"):
         name = "-".join(str(winding.bus) for winding in windings)
-        study.out.mention("Tap changers and phase shifters are held where they are stored", name)
+        study.out.mention(_HELD, name)
+
+
+def add_ratio(study: Study, record: Record, branch: Row) -> None:
+    """Up to revision 26 a transformer is a branch with a ratio at bus I, and its controls are listed apart."""
+    ratio, degrees = record.positive("windv1", 1), record.number("ang1", 0)
+    branch.update(tap=ratio, shift=math.radians(degrees), is_transformer=True)
+    ends = branch["from_bus"], branch["to_bus"]
+    if control := study.adjustments.get((frozenset(ends), branch["circuit"])):
+        branch["impedance"] *= _correction(study, control, 1, ratio, degrees)
+        study.out.mention(_HELD, f"{ends[0]}-{ends[1]}")
 
 
 def _add_two_windings(study: Study, record: Record, windings: list[_Winding], shared: Row) -> list[Row]:
