@@ -142,14 +142,15 @@ class _Problem:
         return output
 
     def solve(self, shared: bool, limits: bool) -> OperatingPoint | None:
-        """The first solution that has not collapsed, or else the first."""
-        first = None
+        """The first solution that has not collapsed, or else the highest."""
+        best, highest = None, -np.inf
         for start in self._starts(shared and self.balanced):
             point = self._solve_from(start, shared, limits)
-            if point and (self.balanced or point.vm[self.island != DEAD].min() > COLLAPSED):
-                return point
-            first = first or point
-        return first
+            if point and (lowest := point.vm[self.island != DEAD].min()) > highest + 1e-6:
+                best, highest = point, lowest
+                if self.balanced or lowest > COLLAPSED:
+                    break
+        return best
 
     def _held_voltages(self, stays: bool) -> Floats:
         """The stored magnitudes, with its set-point at the bus of each unit that regulates it."""

@@ -1,10 +1,13 @@
 """Formats read through other libraries: their own solutions must balance in our model."""
 
+import gzip
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+from formats.networks.fuzzing import fuzz
 from formats.networks.network_files import imbalance_mva
 
 from gridsleuth import GridsleuthWarning, InputError, read_network
@@ -276,3 +279,16 @@ def test_pandapower_unsolved_net_leaves_the_balance_to_its_external_grid(net):
     assert point.power(Port.GENERATOR)[0].real * net.sn_mva == pytest.approx(
         solved, abs=net.load.p_mw.sum() / 20
     )
+
+
+@pytest.mark.parametrize("kind", ["UCTE", "XIIDM", "pandapower"])
+def test_only_our_own_error_escapes(read, kind):
+    library = pytest.importorskip("pandapower" if kind == "pandapower" else "pypowsybl")
+    if kind == "pandapower":  # its tables that hold something, so that the damage falls on them
+        path = Path(__file__).parents[2] / "data" / "networks" / "tap_characteristic.json.gz"
+        document = json.loads(gzip.decompress(path.read_bytes()))
+        kept = ("version", "format_version", "bus", "load", "ext_grid", "line", "trafo", "characteristic")
+        text = json.dumps(document | {"_object": {name: document["_object"][name] for name in kept}})
+    else:
+        text = UCTE if kind == "UCTE" else library.network.create_ieee9().save_to_string("XIIDM")
+    fuzz(read, text, 40)

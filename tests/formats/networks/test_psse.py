@@ -32,6 +32,13 @@ def test_rawx_goes_by_field_names(read):
     assert_same_grid(read(rawx()), read(MATPOWER))
 
 
+def test_rawx_that_was_pasted_or_edited(read):
+    text = rawx().replace('"B"', '"B, ]"')
+    network = read(f"```json\n// A comment\n{text[:-2]},\n}}\n```\n")
+    assert_same_grid(network, read(MATPOWER))
+    assert network.buses.name[1] == "B, ]"
+
+
 @pytest.mark.parametrize(
     "change",
     [

@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gridsleuth.formats.networks import archive, cdf, matpower
-from gridsleuth.formats.networks.detect import SNIFFED_BYTES, Format, detect
+from gridsleuth.formats.networks.detect import JSON_PREAMBLE, SNIFFED_BYTES, Format, detect
 from gridsleuth.formats.networks.draft import Draft, finish
 from gridsleuth.formats.networks.extras import cgmes, dgs, pandapower, pandapower_json, powsybl_files
 from gridsleuth.formats.networks.matlab import binary, script
@@ -28,6 +29,7 @@ _SUPPORTED = (
     "Give a PSS/E RAW or RAWX, MATPOWER, IEEE CDF, CGMES, XIIDM, UCTE, DGS, pandapower JSON or PowerWorld "
     "auxiliary file. From PSS/E's `.sav` or another tool's own format, export a RAW file."
 )
+_STRING_OR_LAST_COMMA = re.compile(r"""("(?:[^"\\]++|\\.)*+"?)|,(?=\s*+[\]}])""")  # as editing by hand leaves
 
 
 def read_network(source: Source | Mapping[str, Any]) -> Network:
@@ -119,8 +121,15 @@ def _read_content(data: bytes) -> Draft:
 
 def _parse_json(data: bytes) -> Any:
     remedy = "Copy or export the file again."
+    text = (
+        JSON_PREAMBLE.sub(lambda found: "\n" * found[0].count("\n"), decode(data))
+        .rstrip()
+        .removesuffix("```")
+    )
     try:
-        return json.loads(decode(data), strict=False)
+        with suppress(json.JSONDecodeError):
+            return json.loads(text, strict=False)
+        return json.loads(_STRING_OR_LAST_COMMA.sub(r"\1", text), strict=False)
     except json.JSONDecodeError as error:
         raise InputError(f"the JSON is broken ({error.msg})", remedy, place=f"line {error.lineno}") from None
     except (ValueError, RecursionError):

@@ -49,6 +49,7 @@ _TEXT = {
 }
 _RAW_HEADER = re.compile(r"\s*+[01](?:[ \t]*+,[ \t]*+|[ \t]++)[\d.]*+(?:[eE][-+]?\d++)?[-\d., \t]*+(?:/|\n)")
 _RAW_BODY = re.compile(r"""(?m)^[ \t]*+(?:0[ \t]*+(?:/|$)|\d++[ \t,]++['"][^\n]{0,80}['"][ \t,]++[\d.])""")
+JSON_PREAMBLE = re.compile(r"\A(?:\s*+(?://|```).*+)++\s*+(?=\{)")  # comments, or a pasted code fence
 _POWERWORLD_BINARY = (15000).to_bytes(8, "little")
 
 
@@ -63,5 +64,6 @@ def detect(start: bytes) -> Format | None:
     text = decode(start[:SNIFFED_BYTES]).lstrip()
     if _RAW_HEADER.match(re.sub(r"\A(?:(?:@!|/).*+\s*+)++", "", text)) and _RAW_BODY.search(text):
         return Format.RAW
+    text = JSON_PREAMBLE.sub("", text)
     patterns = {"<": _XML | _TITLED, "{": _JSON | _TITLED}.get(text[:1], _TITLED | _TEXT)
     return next((found for found, pattern in patterns.items() if re.search(pattern, text)), None)

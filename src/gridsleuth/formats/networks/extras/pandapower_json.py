@@ -31,7 +31,7 @@ def read_document(document: Any) -> Draft:
                 elif table.get("data") or table.get("features"):
                     notes.append(f"The `{name}` table was left out.")
             elif name in _SETTINGS:
-                net[name] = unwrapped(value)
+                net[name] = float(unwrapped(value)) if name in ("f_hz", "sn_mva") else unwrapped(value)
         curves = net.pop("characteristic", None)  # plain data, where pandapower would expect objects
         pandapower.convert_format(net)
         if curves is not None:
