@@ -4,7 +4,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from gridsleuth.formats.recordings.headers import unit_kind, words_of
+from gridsleuth.formats.recordings.headers import words_of
+from gridsleuth.formats.recordings.signals import unit_kind
 from gridsleuth.inspection.expected import Expected
 from gridsleuth.inspection.results import Draft, MapRow
 from gridsleuth.model.channels import Channel

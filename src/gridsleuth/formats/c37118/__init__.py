@@ -4,10 +4,11 @@ Bytes are cut into frames (frames), which a `Decoder` pairs with their `Configur
 become arrays (data), and arrays the signals of a recording (signals, capture). `outgoing` is the way back.
 """
 
-from gridsleuth.formats.c37118.configuration import Analog, Configuration, Phasor, Station
+from gridsleuth.formats.c37118.configuration import Configuration
 from gridsleuth.formats.c37118.data import Readings, decode_data, encode_data
 from gridsleuth.formats.c37118.decoder import Decoder, Run
 from gridsleuth.formats.c37118.frames import Command, Kind, ProtocolError, Splitter
+from gridsleuth.formats.c37118.stations import Analog, Phasor, Station
 
 __all__ = [
     "Analog",

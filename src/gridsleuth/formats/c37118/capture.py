@@ -14,8 +14,8 @@ from gridsleuth.formats.c37118.decoder import Decoder, Run
 from gridsleuth.formats.c37118.frames import Kind, ProtocolError, Splitter
 from gridsleuth.formats.c37118.packets import Flow, is_packet_capture, payloads
 from gridsleuth.formats.c37118.signals import StreamSignals
-from gridsleuth.formats.recordings.headers import Signal
 from gridsleuth.formats.recordings.options import MAX_COLUMNS, Options, block_rows, check_count
+from gridsleuth.formats.recordings.signals import Signal
 from gridsleuth.formats.recordings.table import Batch, Field, Table, counted_from
 from gridsleuth.formats.text import decode, open_bytes, read_start, read_text
 from gridsleuth.model.arrays import Bools, Floats, Ints

@@ -4,7 +4,7 @@ import math
 import struct
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gridsleuth.formats.c37118.frames import (
     ENVELOPE_BYTES,
@@ -13,57 +13,14 @@ from gridsleuth.formats.c37118.frames import (
     ProtocolError,
     build_frame,
 )
-
-if TYPE_CHECKING:
-    from gridsleuth.formats.c37118.data import Layout
+from gridsleuth.formats.c37118.layout import Layout
+from gridsleuth.formats.c37118.stations import Analog, Phasor, Station
 
 NAME_BYTES = 16
 LAST_FRAGMENT = 0xFFFF
 _PHUNIT = 1e-5  # volts or amperes
 _COMPONENTS = {0: "0", 1: "+", 2: "-", 4: "A", 5: "B", 6: "C"}
 _SITE = struct.Struct(">fffcii")  # latitude, longitude, elevation, class, window, group delay
-
-
-@dataclass(frozen=True)
-class Phasor:
-    name: str
-    is_current: bool = False
-    scale: float = 1.0  # volts or amperes per count
-    shift: float = 0.0  # radians to subtract; only CFG-3 has it
-    component: str = ""  # A, B, C, +, - or 0; only CFG-3 has it
-
-
-@dataclass(frozen=True)
-class Analog:
-    name: str
-    scale: float = 1.0  # only CFG-3 defines a scale and an offset
-    offset: float = 0.0
-
-
-@dataclass(frozen=True)
-class Station:
-    """One PMU of a stream."""
-
-    name: str
-    id: int
-    phasors: tuple[Phasor, ...] = ()
-    analogs: tuple[Analog, ...] = ()
-    digitals: tuple[str, ...] = ()  # sixteen names per word
-    nominal_hz: int = 60
-    polar: bool = True
-    float_phasors: bool = True
-    float_analogs: bool = True
-    float_frequency: bool = True
-
-    @property
-    def format_word(self) -> int:
-        return self.polar | self.float_phasors << 1 | self.float_analogs << 2 | self.float_frequency << 3
-
-    @property
-    def data_bytes(self) -> int:
-        phasors = len(self.phasors) * (4 << self.float_phasors)
-        analogs = len(self.analogs) * (2 << self.float_analogs)
-        return 2 + phasors + (4 << self.float_frequency) + analogs + len(self.digitals) // 8
 
 
 @dataclass(frozen=True)
@@ -84,10 +41,8 @@ class Configuration:
         return ENVELOPE_BYTES + sum(station.data_bytes for station in self.stations)
 
     @cached_property
-    def layout(self) -> "Layout":
-        from gridsleuth.formats.c37118.data import Layout
-
-        return Layout(self)
+    def layout(self) -> Layout:
+        return Layout(self.stations)
 
     def encode(self, kind: Kind = Kind.CFG2, second: int = 0) -> list[bytes]:
         """One frame, or for a long CFG-3 several."""

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridsleuth.formats.c37118.configuration import NAME_BYTES, Analog, Configuration, Phasor, Station
+from gridsleuth.formats.c37118.configuration import NAME_BYTES, Configuration
 from gridsleuth.formats.c37118.data import Readings, encode_data
 from gridsleuth.formats.c37118.frames import MAX_FRAME_BYTES, ProtocolError
 from gridsleuth.formats.c37118.signals import own_names, own_station_name
+from gridsleuth.formats.c37118.stations import Analog, Phasor, Station
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.channels import Channel
 from gridsleuth.model.network import Network

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridsleuth.formats.c37118.configuration import Configuration, Phasor, Station
+from gridsleuth.formats.c37118.configuration import Configuration
 from gridsleuth.formats.c37118.data import Readings
-from gridsleuth.formats.recordings.headers import PHASES, POSITIVE, Signal
+from gridsleuth.formats.c37118.stations import Phasor, Station
 from gridsleuth.formats.recordings.quality import DATA_ERROR, TIME_ERROR, WIDEST_DEVIATION_HZ
+from gridsleuth.formats.recordings.signals import PHASES, POSITIVE, Signal
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.channels import Channel
 

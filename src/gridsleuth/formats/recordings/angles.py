@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from gridsleuth.formats.recordings.headers import Signal
+from gridsleuth.formats.recordings.signals import Signal
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.units import UNKNOWN

@@ -7,10 +7,10 @@ from itertools import chain
 import numpy as np
 
 from gridsleuth.formats.recordings.angles import column_medians, settle_angles
-from gridsleuth.formats.recordings.headers import FLAGS, Signal
 from gridsleuth.formats.recordings.options import Options
 from gridsleuth.formats.recordings.phasors import Conversion
 from gridsleuth.formats.recordings.quality import Screen
+from gridsleuth.formats.recordings.signals import FLAGS, Signal
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.recording import Column, Frames, Recording, some_of

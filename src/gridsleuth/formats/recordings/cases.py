@@ -10,10 +10,10 @@ from gridsleuth.formats.recordings import cells
 from gridsleuth.formats.recordings.assembly import assemble
 from gridsleuth.formats.recordings.channel_map import read_channel_map
 from gridsleuth.formats.recordings.clock import is_time_name
-from gridsleuth.formats.recordings.headers import MEASURED
 from gridsleuth.formats.recordings.opening import Source, open_table
 from gridsleuth.formats.recordings.options import MAX_CELLS_IN_MEMORY, Options, check_count
 from gridsleuth.formats.recordings.readings import find_readings
+from gridsleuth.formats.recordings.signals import MEASURED
 from gridsleuth.formats.recordings.table import Arrow, Table, no_rows, quoted
 from gridsleuth.formats.writing import from_text
 from gridsleuth.model.errors import InputError, warn

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from gridsleuth.formats.recordings import cells
-from gridsleuth.formats.recordings.headers import FLAGS, MEASURED, PHASES, POSITIVE, Signal, unit_kind
 from gridsleuth.formats.recordings.opening import Source, open_table
 from gridsleuth.formats.recordings.options import MAX_COLUMNS, Options, check_count
+from gridsleuth.formats.recordings.signals import FLAGS, MEASURED, PHASES, POSITIVE, Signal, unit_kind
 from gridsleuth.formats.recordings.table import quoted
 from gridsleuth.formats.writing import from_text
 from gridsleuth.model.channels import Channel

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gridsleuth.formats.recordings.headers import MEASURED, Signal, as_quantity
+from gridsleuth.formats.recordings.headers import as_quantity
 from gridsleuth.formats.recordings.options import MAX_COLUMNS, check_count
 from gridsleuth.formats.recordings.ordering import Rows, Stream, gather
 from gridsleuth.formats.recordings.series import Series
+from gridsleuth.formats.recordings.signals import MEASURED, Signal
 from gridsleuth.formats.recordings.stamps import SECOND
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError, warn

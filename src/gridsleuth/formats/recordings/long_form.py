@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridsleuth.formats.recordings import cells
-from gridsleuth.formats.recordings.headers import MEASURED, Signal, interpret, words_of
+from gridsleuth.formats.recordings.headers import interpret, words_of
 from gridsleuth.formats.recordings.options import MAX_COLUMNS, check_count
+from gridsleuth.formats.recordings.signals import MEASURED, Signal
 from gridsleuth.formats.recordings.table import Arrow, Field, Table
 from gridsleuth.model.arrays import Ints
 from gridsleuth.model.channels import Channel

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gridsleuth.formats.recordings.angles import column_medians
-from gridsleuth.formats.recordings.headers import FLAGS, PHASES, POSITIVE, Signal
+from gridsleuth.formats.recordings.signals import FLAGS, PHASES, POSITIVE, Signal
 from gridsleuth.model.arrays import Complexes, Floats
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.recording import Column, Part, some_of

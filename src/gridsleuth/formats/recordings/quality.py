@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gridsleuth.formats.recordings.headers import FLAGS, MEASURED, Signal
+from gridsleuth.formats.recordings.signals import FLAGS, MEASURED, Signal
 from gridsleuth.model.arrays import Bools, Floats
 
 # Bits of the STAT word of IEEE C37.118.

@@ -3,7 +3,8 @@
 from collections.abc import Collection
 
 from gridsleuth.formats.recordings.cells import holds_numbers
-from gridsleuth.formats.recordings.headers import MEASURED, Signal, interpret
+from gridsleuth.formats.recordings.headers import interpret
+from gridsleuth.formats.recordings.signals import MEASURED, Signal
 from gridsleuth.formats.recordings.table import Table
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.recording import some_of

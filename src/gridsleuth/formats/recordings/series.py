@@ -7,12 +7,12 @@ import numpy as np
 
 from gridsleuth.formats.recordings.cells import Numbers, style_of
 from gridsleuth.formats.recordings.clock import NO_TIME, Clock
-from gridsleuth.formats.recordings.headers import MEASURED, Signal
 from gridsleuth.formats.recordings.long_form import Keys
 from gridsleuth.formats.recordings.options import Options
 from gridsleuth.formats.recordings.ordering import Extents, Rows, sort_rows
 from gridsleuth.formats.recordings.quality import DATA_ERROR, has_bits
 from gridsleuth.formats.recordings.readings import find_readings
+from gridsleuth.formats.recordings.signals import MEASURED, Signal
 from gridsleuth.formats.recordings.stamps import DAY, HOUR, SECOND
 from gridsleuth.formats.recordings.table import Batch, Table, no_rows
 from gridsleuth.model.arrays import Floats, Ints

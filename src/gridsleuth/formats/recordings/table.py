@@ -6,14 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gridsleuth.formats.recordings.options import MAX_COLUMNS, check_count
+from gridsleuth.formats.recordings.signals import Signal
 from gridsleuth.model.channels import Channel
 from gridsleuth.model.errors import InputError
-
-if TYPE_CHECKING:
-    from gridsleuth.formats.recordings.headers import Signal
 
 Arrow = Any  # PyArrow has no type annotations
 
@@ -44,7 +42,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     origin: datetime | None = None  # what relative times count from, where the format says so
     date_order: str | None = None  # where the format fixes it
-    signals: "dict[int, Signal] | None" = None  # by position, where the format says what each column measures
+    signals: dict[int, Signal] | None = None  # by position, where the format says what each column measures
 
     def __post_init__(self) -> None:
         check_count(len(self.fields), MAX_COLUMNS, "columns", self.source)
