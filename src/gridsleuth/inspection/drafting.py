@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from gridsleuth.formats.recordings.headers import words_of
 from gridsleuth.formats.recordings.signals import unit_kind
+from gridsleuth.formats.recordings.words import words_of
 from gridsleuth.inspection.expected import Expected
 from gridsleuth.inspection.results import Draft, MapRow
 from gridsleuth.model.channels import Channel

@@ -12,7 +12,7 @@ from gridsleuth.model.arrays import Floats
 from gridsleuth.model.channels import Channel
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.network import Network, Port
-from gridsleuth.model.units import UNKNOWN, settle_unit, spell_unit, unit_factor
+from gridsleuth.model.units import UNKNOWN, likelier_unit, settle_unit, spell_unit, unit_factor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +41,7 @@ class Column:
     level: float = field(default=math.nan, compare=False)  # a typical reading near the start
     parts: tuple[Part, ...] = field(default=(), compare=False)  # the file's columns behind this one
     inferred: bool = field(default=False, compare=False)  # placed by a header in another program's style
+    is_left_out: bool = field(default=False, compare=False)  # a channel map lists it with no place
 
     @staticmethod
     def of(channel: Channel) -> "Column":
@@ -107,10 +108,13 @@ class Recording:
         """Only the columns that are channels of this network, in the interface's names and units."""
         placed: dict[int, tuple[Column, float]] = {}
         guessed: dict[tuple[str, bool], list[str]] = {}
-        unplaced, absent, notes = [], [], []
+        doubted: dict[tuple[str, str], list[str]] = {}
+        unplaced: list[str] = []
+        left_out: list[str] = []
+        absent, notes = [], []
         for position, column in enumerate(self.columns):
             if (channel := column.channel) is None:
-                unplaced.append(column.name)
+                (left_out if column.is_left_out else unplaced).append(column.name)
                 continue
             try:
                 channel = _as_in(network, channel)
@@ -124,12 +128,15 @@ class Recording:
                 guessed.setdefault((spell_unit(column.quantity, unit), not column.unit), []).append(
                     str(channel)
                 )
+            base_kv = float(network.buses.base_kv[network.bus_index(channel.bus)])
+            if other := likelier_unit(column.quantity, unit, column.level, base_kv, network.base_mva):
+                doubted.setdefault((spell_unit(column.quantity, unit), other), []).append(column.header)
             converted = replace(Column.of(channel), level=column.level * factor, parts=column.parts)
             placed[position] = converted, factor
         if not placed:
             raise InputError(
                 f"no column is a channel of {network.source or 'the network'} "
-                f"(found {some_of(absent + unplaced) or 'none'})",
+                f"(found {some_of(absent + unplaced + left_out) or 'none'})",
                 MAP_REMEDY,
                 self.source,
             )
@@ -137,6 +144,14 @@ class Recording:
             notes.append(f"taken to be in {unit}, going by the size of the readings: {some_of(names)}")
             if is_surprise:
                 warn(f"{self.source}: {notes[-1]}")
+        for (unit, other), names in doubted.items():
+            notes.append(
+                f"read in {unit}, though the size of the readings suggests {other}: {some_of(names)}; "
+                "a channel map can give the unit"
+            )
+            warn(f"{self.source}: {notes[-1]}")
+        if left_out:
+            notes.append(f"ignored columns that the channel map does not place: {some_of(left_out)}")
         for names, why in (
             (unplaced, "that name no channel"),
             (absent, "of elements that the network lacks"),

@@ -14,6 +14,7 @@ _KILOAMPS = {"A": 1e-3, "kA": 1.0}
 _MEGAWATTS = {"W": 1e-6, "kW": 1e-3, "var": 1e-6, "kvar": 1e-3}
 _USUAL_PU = (0.76, 1.31)  # a factor of root three wide, so that at most one unit fits
 _HIGHEST = {"vm": 2.0, "im": 1000.0, "p": 1e5, "q": 1e5}  # in the interface's units
+_HIGHEST_KA = 40  # past the stator current of the largest generators
 
 _SPELLINGS = {
     "vm": {"pu": "", "perunit": ""}
@@ -92,6 +93,15 @@ def settle_unit(quantity: str, unit: str, level: float, base_kv: float) -> str:
             f"Give their unit in a channel map: {CHOICES[quantity]}.",
         )
     return "" if unit == UNKNOWN else unit
+
+
+def likelier_unit(quantity: str, unit: str, level: float, base_kv: float, base_mva: float) -> str | None:
+    """Another unit, as people write it, if a typical reading is usual in that one and not in the settled one."""
+    size = level * unit_factor(unit, base_kv, base_mva)
+    if quantity == "vm" and not _USUAL_PU[0] < size < _USUAL_PU[1]:
+        other = voltage_unit(UNKNOWN, level, base_kv)
+        return None if other is None else spell_unit(quantity, other)
+    return "A" if unit == "kA" and level > _HIGHEST_KA else None
 
 
 def unit_factor(unit: str, base_kv: float, base_mva: float) -> float:

@@ -1,7 +1,8 @@
 """IEEE C37.118-2005 and C37.118.2-2011, the protocol in which PMUs and concentrators send their readings.
 
-Bytes are cut into frames (frames), which a `Decoder` pairs with their `Configuration`. Runs of data frames
-become arrays (data), and arrays the signals of a recording (signals, capture). `outgoing` is the way back.
+Bytes are cut into frames (frames), which a `Decoder` pairs with their `Configuration` and checks (timing). Runs
+of data frames become arrays (data), and arrays the signals of a recording (signals). A capture's packets are
+sorted into streams (origins), whose signals are its columns. `outgoing` is the way back.
 """
 
 from gridsleuth.formats.c37118.configuration import Configuration

@@ -3,19 +3,21 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from gridsleuth.formats.c37118.columns import Columns
 from gridsleuth.formats.c37118.configuration import Configuration
 from gridsleuth.formats.c37118.data import NO_TIME, SECOND
 from gridsleuth.formats.c37118.decoder import Decoder, Run
 from gridsleuth.formats.c37118.frames import Kind, ProtocolError, Splitter
+from gridsleuth.formats.c37118.origins import Link, Origin, find_links
 from gridsleuth.formats.c37118.packets import Flow, is_packet_capture, payloads
 from gridsleuth.formats.c37118.signals import StreamSignals
-from gridsleuth.formats.recordings.options import MAX_COLUMNS, Options, block_rows, check_count
-from gridsleuth.formats.recordings.signals import Signal
+from gridsleuth.formats.recordings.options import Options, block_rows
 from gridsleuth.formats.recordings.table import Batch, Field, Table, counted_from
 from gridsleuth.formats.text import decode, open_bytes, read_start, read_text
 from gridsleuth.model.arrays import Bools, Floats, Ints
@@ -27,8 +29,6 @@ _HEX = re.compile(r"\s*aa\s*[0-5][12][0-9a-f\s]{28,}", re.IGNORECASE)
 _SNIFFED_BYTES = 3 << 16  # holds a whole frame wherever the capture starts
 _SAME_INSTANT = 100  # microseconds
 _WHOLE_FILE: Flow = b"", b"", b"", 0
-
-_Key = tuple[bytes, Configuration]  # with its sender
 
 
 def _bytes_of_hex(text: str) -> bytes:
@@ -44,6 +44,13 @@ def is_capture(path: str, start: bytes) -> bool:
     splitter = Splitter()
     frames = splitter.feed(read_start(path, _SNIFFED_BYTES))
     return len(frames) > (splitter.skipped_bytes > 0) or Path(path).suffix.lower() in _SUFFIXES
+
+
+def _with_origins(runs: list[Run], links: dict[int, Link]) -> Iterator[tuple[Origin, Run]]:
+    """A logger may have added a stream since the file was first read."""
+    return (
+        (links[run.configuration.stream].origin, run) for run in runs if run.configuration.stream in links
+    )
 
 
 class Capture:
@@ -65,19 +72,37 @@ class Capture:
             else:
                 yield from ((_WHOLE_FILE, data) for data in iter(lambda: file.read(1 << 18), b""))
 
-    def runs(self) -> Iterator[tuple[bytes, Run]]:
-        """Each with its sender's address. A device may send its configuration and its data on two ports."""
-        known: dict[bytes, dict[int, Configuration]] = defaultdict(dict)
-        self.decoders = decoders = {}
+    @cached_property
+    def _links(self) -> dict[Flow, dict[int, Link]]:
         try:
-            for flow, data in self._pieces():
-                if flow not in decoders:
-                    decoders[flow] = Decoder(known=known[flow[0]])
-                yield from ((flow[0], run) for run in decoders[flow].feed(data))
+            return find_links(self._pieces(), self.path)
         except ProtocolError as error:
             raise error.within(self.path) from None
+
+    def runs(self) -> Iterator[tuple[Origin, Run]]:
+        """Each with the stream that it belongs to."""
+        decoders: dict[Flow, Decoder] = defaultdict(Decoder)
+        self.decoders = decoders
+        all_links = self._links
+        # A connection that brings no configuration follows the latest of its stream's others.
+        latest: dict[Origin, Configuration] = {}
+        for flow, data in self._pieces():
+            links, is_new = all_links.get(flow, {}), flow not in decoders
+            decoder = decoders[flow]
+            for code, link in links.items():
+                if link.is_borrowed or is_new:
+                    found = (
+                        latest.get(link.origin, link.configuration)
+                        if link.is_borrowed
+                        else link.configuration
+                    )
+                    decoder.known |= {code: found} if found else {}
+            yield from _with_origins(decoder.feed(data), links)
+            for code, link in links.items():
+                if not link.is_borrowed:
+                    latest[link.origin] = decoder.known[code]
         for flow, decoder in decoders.items():
-            yield from ((flow[0], run) for run in decoder.finish())
+            yield from _with_origins(decoder.finish(), all_links.get(flow, {}))
 
     def count(self, kind: Kind) -> int:
         return sum(decoder.counts[kind] for decoder in self.decoders.values())
@@ -99,42 +124,6 @@ class Capture:
         )
 
 
-class _Columns:
-    """The signals of every configuration in a capture, each once."""
-
-    def __init__(self, capture: Capture) -> None:
-        found: dict[_Key, None] = {}
-        last: dict[tuple[bytes, int], Configuration] = {}
-        for sender, run in capture.runs():
-            if last.get((sender, run.configuration.stream)) is not run.configuration:
-                last[sender, run.configuration.stream] = run.configuration
-                found[sender, run.configuration] = None
-        if not found:
-            raise capture.refusal()
-        self.has_several_streams = len(last) > 1
-        owners = defaultdict(set)
-        for sender, configuration in found:
-            for station in configuration.stations:
-                owners[station.name.lower(), station.id].add((sender, configuration.stream))
-        names = [name for name, _ in owners]
-        clash = self.has_several_streams and len(set(names)) < len(names)
-        self.signals: list[Signal] = []
-        self.streams: dict[_Key, tuple[StreamSignals, Ints]] = {}
-        positions: dict[str, int] = {}
-        for key in found:
-            own = StreamSignals(key[1], clash)
-            for signal in own.signals:
-                position = positions.setdefault(signal.label.lower(), len(positions))
-                self.signals += [signal] * (position == len(self.signals))
-                if (known := self.signals[position]).unit != signal.unit:
-                    cause = f"{known.label} changes its unit"
-                    raise InputError(cause, "Cut the capture where the configuration changes.", capture.path)
-            self.streams[key] = own, np.array([positions[signal.label.lower()] for signal in own.signals])
-            check_count(len(self.signals), MAX_COLUMNS, "columns", capture.path)
-        if len(found) > len(last):
-            capture.note("the configuration changes within the capture; channels are followed by name")
-
-
 def _on_reporting_times(times: Ints, rate: int) -> Ints:
     """Devices round the same instant differently."""
     micros = times % SECOND
@@ -142,15 +131,15 @@ def _on_reporting_times(times: Ints, rate: int) -> Ints:
     return np.where((np.abs(off) < _SAME_INSTANT) & (times != NO_TIME), times + off, times)
 
 
-def _blocks(capture: Capture, columns: _Columns, options: Options) -> Iterator[tuple[Ints, Floats]]:
+def _blocks(capture: Capture, columns: Columns, options: Options) -> Iterator[tuple[Ints, Floats]]:
     def told(faults: Bools, own: StreamSignals, text: str) -> None:
         for station in np.flatnonzero(faults.any(axis=0)):
             faulty.setdefault(text, {})[own.devices[station]] = None
 
     def block() -> tuple[Ints, Floats]:
         times, values = np.empty(rows, np.int64), np.full((rows, len(columns.signals)), np.nan)
-        for sender, run, places in waiting.values():
-            own, targets = columns.streams[sender, run.configuration]
+        for (origin, _), (run, places) in waiting.items():
+            own, targets = columns.streams[origin, run.configuration]
             readings, rate = run.decode(), run.configuration.data_rate
             quality = None if options.ignore_status else own.quality(readings)
             values[np.ix_(np.array(places), targets)] = own.values(readings, quality)
@@ -162,12 +151,10 @@ def _blocks(capture: Capture, columns: _Columns, options: Options) -> Iterator[t
         return times, values
 
     faulty: dict[str, dict[str, None]] = {}
-    waiting: dict[int, tuple[bytes, Run, list[int]]] = {}
+    waiting: dict[tuple[Origin, int], tuple[Run, list[int]]] = {}
     rows = 0
-    for sender, run in capture.runs():
-        _, joined, places = waiting.setdefault(
-            id(run.configuration), (sender, Run(run.configuration, []), [])
-        )
+    for origin, run in capture.runs():
+        joined, places = waiting.setdefault((origin, id(run.configuration)), (Run(run.configuration, []), []))
         joined.frames.extend(run.frames)
         places += range(rows, rows := rows + len(run.frames))
         if rows >= block_rows(len(columns.signals)):
@@ -188,7 +175,14 @@ def open_capture(path: str, options: Options) -> Table:
             warn(f"{path}: {text}")
 
     capture = Capture(path, note)
-    columns = _Columns(capture)
+    columns = Columns(capture.runs(), path)
+    if not columns.streams:
+        raise capture.refusal()
+    if columns.has_changes:
+        note("the configuration changes within the capture; channels are followed by name")
+    for decoder in capture.decoders.values():
+        for repair in decoder.repairs:
+            note(repair)
     spoken = [decoder for decoder in capture.decoders.values() if decoder.counts]
     for count, what in (
         (sum(decoder.splitter.skipped_bytes for decoder in spoken), "bytes that are no valid frame"),
@@ -212,4 +206,6 @@ def open_capture(path: str, options: Options) -> Table:
 
     fields = [Field("time"), *(Field(f"reading {k}") for k in range(len(columns.signals)))]
     signals = dict(enumerate(columns.signals, 1))
-    return Table(path, f"C37.118 capture ({capture.kind})", fields, batches, notes, signals=signals)
+    return Table(
+        path, f"C37.118 capture ({capture.kind})", fields, batches, notes, signals=signals, is_merged=True
+    )

@@ -30,6 +30,7 @@ class Configuration:
     data_rate: int = 30  # frames per second, or if negative seconds per frame
     time_base: int = 1_000_000
     version: int = 2  # by the standard only CFG-3 has a 2, but many devices of 2011 mark every frame so
+    counted_base: int = field(default=0, compare=False)  # what FRACSEC counts to, if not to `time_base`
 
     @property
     def rate_hz(self) -> float:

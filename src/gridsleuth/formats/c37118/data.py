@@ -28,7 +28,7 @@ class Readings:
 
 
 def _times(configuration: Configuration, seconds: Ints, ticks: Ints) -> Ints:
-    base, rate = configuration.time_base, configuration.data_rate
+    base, rate = configuration.counted_base or configuration.time_base, configuration.data_rate
     fraction = ticks / base
     if 0 < rate <= base < SECOND:  # a coarse TIME_BASE only comes near the reporting times
         reported = np.rint(fraction * rate) / rate

@@ -8,6 +8,7 @@ import numpy as np
 from gridsleuth.formats.c37118.configuration import LAST_FRAGMENT, Configuration, decode_configuration
 from gridsleuth.formats.c37118.data import Readings, decode_data
 from gridsleuth.formats.c37118.frames import Kind, ProtocolError, Splitter, body_of, kind_of, stream_of
+from gridsleuth.formats.c37118.timing import Timing
 
 _CHANGE_BIT = 0x04  # in the high byte of STAT
 _MOST_HELD_BYTES = 1 << 24  # of all data that waits for its configuration, and of one CFG-3
@@ -29,6 +30,8 @@ class Run:
 @dataclass(eq=False)
 class _Stream:
     configuration: Configuration | None = None
+    is_borrowed: bool = True  # from another connection, and so changes with that one's
+    timing: Timing | None = None
     is_capability: bool = False  # from a CFG-1, which lists what a device could send
     held: deque[bytes] = field(default_factory=deque)
     in_doubt: bool = False
@@ -42,7 +45,7 @@ class Decoder:
     Args:
         can_ask: Whether the caller answers `needs_configuration` with a request. Then data is held back
             when STAT announces a change, until the configuration has been confirmed.
-        known: Configurations from the sender's other connections, by stream id; it is added to.
+        known: Configurations from elsewhere, by stream id, for data that has had none here; it is added to.
     """
 
     def __init__(self, can_ask: bool = False, known: dict[int, Configuration] | None = None) -> None:
@@ -63,6 +66,11 @@ class Decoder:
     def needs_configuration(self) -> bool:
         return not self.configurations or self._held_bytes > 0
 
+    @property
+    def repairs(self) -> list[str]:
+        """What was put right in the streams' times, in words."""
+        return [s.timing.repair for s in self._streams.values() if s.timing and s.timing.repair]
+
     def feed(self, data: bytes) -> list[Run]:
         return self._runs(self.splitter.feed(data))
 
@@ -70,6 +78,7 @@ class Decoder:
         runs = self._runs(self.splitter.finish())
         for stream in self._streams.values():
             self._release(stream, runs)
+            _end_timing(stream, runs)
         return runs
 
     def _runs(self, frames: list[bytes]) -> list[Run]:
@@ -95,6 +104,8 @@ class Decoder:
         return runs
 
     def _data(self, stream: _Stream, frame: bytes, runs: list[Run]) -> None:
+        if stream.is_borrowed:
+            stream.configuration = self.known.get(stream_of(frame), stream.configuration)
         configuration = stream.configuration
         if configuration and len(frame) == configuration.frame_bytes:
             if self.can_ask:
@@ -105,7 +116,7 @@ class Decoder:
                 stream.change_flags = flags
             if not stream.in_doubt or len(stream.held) > _PATIENCE_S * configuration.rate_hz:
                 self._release(stream, runs)
-                _extend(runs, configuration, frame)
+                _pass_on(stream, configuration, frame, runs)
                 return
         stream.held.append(frame)
         self._held_bytes += len(frame)
@@ -119,7 +130,7 @@ class Decoder:
             frame = stream.held.popleft()
             self._held_bytes -= len(frame)
             if stream.configuration and len(frame) == stream.configuration.frame_bytes:
-                _extend(runs, stream.configuration, frame)
+                _pass_on(stream, stream.configuration, frame, runs)
             else:
                 self.undecoded_frames += 1
 
@@ -134,7 +145,7 @@ class Decoder:
         if configuration != stream.configuration:  # the same object tells readers that nothing changed
             stream.configuration = self.known[configuration.stream] = configuration
             stream.change_flags = None
-        stream.is_capability = kind == Kind.CFG1
+        stream.is_capability, stream.is_borrowed = kind == Kind.CFG1, False
         self._release(stream, runs)
 
 
@@ -154,7 +165,22 @@ def _joined(fragments: list[bytes], body: bytes) -> bytes | None:
     return whole
 
 
-def _extend(runs: list[Run], configuration: Configuration, frame: bytes) -> None:
-    if not runs or runs[-1].configuration is not configuration:
-        runs.append(Run(configuration, []))
-    runs[-1].frames.append(frame)
+def _pass_on(stream: _Stream, configuration: Configuration, frame: bytes, runs: list[Run]) -> None:
+    if stream.timing is None or stream.timing.stated is not configuration:
+        _end_timing(stream, runs)
+        stream.timing = Timing(configuration)
+    frames = stream.timing.add(frame)
+    _extend(runs, stream.timing.configuration, frames)
+
+
+def _end_timing(stream: _Stream, runs: list[Run]) -> None:
+    if stream.timing:
+        frames = stream.timing.finish()
+        _extend(runs, stream.timing.configuration, frames)
+
+
+def _extend(runs: list[Run], configuration: Configuration, frames: list[bytes]) -> None:
+    if runs and runs[-1].configuration is configuration:
+        runs[-1].frames.extend(frames)
+    elif frames:
+        runs.append(Run(configuration, frames))

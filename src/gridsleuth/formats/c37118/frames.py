@@ -51,6 +51,11 @@ def stream_of(frame: bytes) -> int:
     return frame[4] << 8 | frame[5]
 
 
+def stamp_of(frame: bytes) -> tuple[int, int]:
+    """SOC, and FRACSEC without the time quality."""
+    return int.from_bytes(frame[6:10]), int.from_bytes(frame[11:14])
+
+
 def body_of(frame: bytes) -> bytes:
     return frame[HEAD.size : -2]
 

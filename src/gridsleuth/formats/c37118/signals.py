@@ -10,7 +10,7 @@ from gridsleuth.formats.c37118.configuration import Configuration
 from gridsleuth.formats.c37118.data import Readings
 from gridsleuth.formats.c37118.stations import Phasor, Station
 from gridsleuth.formats.recordings.quality import DATA_ERROR, TIME_ERROR, WIDEST_DEVIATION_HZ
-from gridsleuth.formats.recordings.signals import PHASES, POSITIVE, Signal
+from gridsleuth.formats.recordings.signals import PHASES, POSITIVE, Signal, phase_letters
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.channels import Channel
 
@@ -19,7 +19,7 @@ _WORST_PMU_CLOCK = 4  # STAT's code for 100 µs, which is already two degrees
 _WORST_MESSAGE_CLOCK = 6  # the same, in the code before FRACSEC
 
 _OWN_STATION = re.compile(r"BUS_([0-9]{1,18})(_PU)?")
-_PHASE = re.compile(r"(.*?(?<![A-Z])[VIU][ _]?)([ABC1P+])(.*)")
+_PHASE = re.compile(r"(.*?(?<![A-Z])[VIU][ _]?)([ABCRSTYW1P+])(.*)")
 
 
 def own_names(channel: Channel, prefix: str) -> tuple[str, str]:
@@ -43,8 +43,11 @@ def _named(channel: Channel, unit: str) -> Signal:
 def _phase_and_stem(phasor: Phasor, siblings: set[str]) -> tuple[str, tuple[str, ...]]:
     """A letter is a phase only where the station has all three of that name."""
     match = _PHASE.fullmatch(phasor.name.upper())
-    if match and all(match[1] + phase + match[3] in siblings for phase in PHASES):
-        return match[2] if match[2] in PHASES else POSITIVE, (match[1].rstrip(" _") + match[3],)
+    if match:
+        found = {letter for letter in "ABCRSTYW" if match[1] + letter + match[3] in siblings}
+        phases = dict(zip(PHASES, PHASES, strict=True)) if found >= set(PHASES) else phase_letters(found)
+        if phase := phases and (phases | dict.fromkeys("1P+", POSITIVE)).get(match[2]):
+            return phase, (match[1].rstrip(" _") + match[3],)
     return phasor.component if phasor.component in (*PHASES, POSITIVE) else "", (phasor.name, "")
 
 
@@ -92,7 +95,9 @@ class Quality:
 class StreamSignals:
     """For each station: magnitude and angle of each phasor, the frequency, and the analogs."""
 
-    def __init__(self, configuration: Configuration, name_stream: bool = False) -> None:
+    def __init__(self, configuration: Configuration, name_stream: bool | str = False) -> None:
+        """`name_stream` puts the stream's IDCODE, or a name of its own, before those of its PMUs."""
+        prefix = str(configuration.stream) if name_stream is True else name_stream
         self.configuration, layout = configuration, configuration.layout
         repeats = Counter(station.name.lower() for station in configuration.stations)
         self.devices: list[str] = []
@@ -101,10 +106,12 @@ class StreamSignals:
         for station in configuration.stations:
             is_plain = station.name and repeats[station.name.lower()] == 1
             device = station.name if is_plain else f"{station.name or 'PMU'} {station.id}"
-            device = f"{configuration.stream}/{device}" if name_stream else device
+            device = f"{prefix}/{device}" if prefix else device
             self.devices.append(f"{device} #{len(first) + 1}" if device in self.devices else device)
             first.append(len(self.signals))
-            self.signals += _station_signals(station, self.devices[-1])
+            self.signals += [
+                replace(s, unit_is_given=True) for s in _station_signals(station, self.devices[-1])
+            ]
         self.station = np.repeat(np.arange(len(first)), np.diff([*first, len(self.signals)]))
         rank = np.arange(len(self.signals)) - np.array(first)[self.station]
         phasor_columns = 2 * np.bincount(layout.phasor_station, minlength=len(first))[self.station]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import islice
 
 import numpy as np
 
@@ -22,8 +22,13 @@ _MOST_WARNINGS = 12
 _LEVEL_ROWS = 64
 
 
-def assemble(signals: Sequence[Signal], raw: RawBlocks, options: Options, source: str) -> Recording:
-    """`raw(note)` starts at the first row each time, and tells `note` what it finds on the way."""
+def assemble(
+    signals: Sequence[Signal], raw: RawBlocks, options: Options, source: str, is_timed: bool = True
+) -> Recording:
+    """`raw(note)` starts at the first row each time, and tells `note` what it finds on the way.
+
+    Rows that are not `is_timed` may come from a power flow, in which a dead bus reads exactly zero.
+    """
     late_notes: dict[str, None] = {}
     shown: list[str] = []
 
@@ -36,15 +41,19 @@ def assemble(signals: Sequence[Signal], raw: RawBlocks, options: Options, source
             elif len(shown) == _MOST_WARNINGS + 1:
                 warn(f"{source}: there is more of this kind, which `gridsleuth inspect` lists")
 
-    screen = Screen(signals, not options.ignore_status, note)
+    screen = Screen(signals, not options.ignore_status, is_timed, note)
 
     def screened() -> Iterator[tuple[Floats, Floats]]:
         return ((offsets, screen.apply(values)) for offsets, values in raw(note))
 
     # Only what the first block leaves open makes these look further.
-    rest = screened()
-    first = next(rest)
-    signals = settle_angles(signals, chain([first], rest), options.angle_unit, source, note)
+    first = next(screened())
+
+    def from_first() -> Iterator[tuple[Floats, Floats]]:
+        yield first
+        yield from islice(screened(), 1, None)
+
+    signals = settle_angles(signals, from_first, options.angle_unit, source, note)
     conversion = Conversion(signals, first[1], options.keep_phases, source, note)
     if not conversion.columns:
         raise InputError("the table holds only flags", "Give the files with the readings too.", source)

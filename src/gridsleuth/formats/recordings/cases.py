@@ -14,6 +14,7 @@ from gridsleuth.formats.recordings.opening import Source, open_table
 from gridsleuth.formats.recordings.options import MAX_CELLS_IN_MEMORY, Options, check_count
 from gridsleuth.formats.recordings.readings import find_readings
 from gridsleuth.formats.recordings.signals import MEASURED
+from gridsleuth.formats.recordings.status import StatusWords
 from gridsleuth.formats.recordings.table import Arrow, Table, no_rows, quoted
 from gridsleuth.formats.writing import from_text
 from gridsleuth.model.errors import InputError, warn
@@ -121,9 +122,15 @@ def _read(
         signals = read_channel_map(channels).apply(signals, name)
     style = cells.style_of(table, list(readings), options.decimal)
     numbers = cells.Numbers(table, style, list(readings), [signal.quantity in MEASURED for signal in signals])
+    notes: dict[str, None] = {}
+    words = {
+        k: StatusWords(signal.label, style, options.status_words, notes.setdefault)
+        for k, signal in enumerate(signals)
+        if signal.quantity == "status"
+    }
     blocks, labels, ids, places = [], [], [], []
     for batch in table.batches(keys + list(readings)):
-        values = numbers.read(batch)
+        values = numbers.read(batch, {k: (column.read, None) for k, column in words.items()})
         texts = [cells.texts(array) for array in batch.arrays[: len(keys)]]
         has_keys = np.array([any(row) for row in zip(*texts, strict=True)])
         filled = np.flatnonzero(has_keys | np.isfinite(values).any(axis=1)).tolist()
@@ -132,6 +139,8 @@ def _read(
         ids += [texts[-1][row] for row in filled]
         places += [batch.place(row) for row in filled]
         check_count(len(places) * len(table.fields), MAX_CELLS_IN_MEMORY, "cells", name)
+    for note in notes:
+        warn(f"{name}: {note}")
     if not places:
         raise no_rows(name)
     if case_column is not None and "" in ids and any(ids):
@@ -143,7 +152,7 @@ def _read(
     )
     matrix = np.concatenate(blocks)
     seconds = np.arange(len(matrix), dtype=float) * 1e9  # so far apart that no rate is read into the rows
-    recording = assemble(signals, lambda _: iter([(seconds, matrix.copy())]), options, name)
+    recording = assemble(signals, lambda _: iter([(seconds, matrix.copy())]), options, name, is_timed=False)
     recording = _as_named(recording) if network is None else recording.on(network)
     names = [column.name for column in recording.columns]
     rows = (dict(zip(names, row.tolist(), strict=True)) for row in recording.read().values)
@@ -156,7 +165,7 @@ def _as_named(recording: Recording) -> Recording:
     if not kept:
         names = some_of([column.name for column in recording.columns])
         raise InputError(f"no column is a channel (found {names})", MAP_REMEDY, recording.source)
-    if others := [column.name for column in recording.columns if not column.channel]:
+    if others := [column.name for column in recording.columns if not (column.channel or column.is_left_out)]:
         warn(f"{recording.source}: ignored columns that name no channel: {some_of(others)}")
     for column in (recording.columns[k] for k in kept):
         if column.unit not in ("", UNKNOWN) or (column.quantity == "vm" and column.level > 2):

@@ -7,26 +7,18 @@ the time that a whole scan has. The usual paths here therefore go through buffer
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
+from gridsleuth.formats.recordings.missing import is_missing
 from gridsleuth.formats.recordings.table import Arrow, Batch, Table, quoted
 from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.model.errors import InputError
 
-# What spreadsheets, databases and historians write in place of a reading.
-MISSING = frozenset(
-    re.split(
-        ", ?",
-        ", ., -, --, ?, nan, -nan, nat, na, n/a, <na>, null, none, missing, \\n, inf, -inf, +inf, infinity,"
-        "-infinity, ∞, -∞, #n/a, #value!, #div/0!, #num!, #ref!, #name?, #null!, 1.#qnan, -1.#ind, bad,"
-        "bad input, no data, no sample, i/o timeout, comm fail, pt created, scan off, shutdown, calc failed",
-    )
-)
 _USUAL_MISSING = r"(?i)^(null|na|n/a|#n/a|#value!|\.)$"
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _DATA_ERROR = float(0x8000)
@@ -88,7 +80,7 @@ class NumberStyle:
     def parse(self, cell: str) -> float | None:
         """NaN for a missing reading, and None for a cell that is no number."""
         cell = tidy(cell)
-        if cell in MISSING:
+        if is_missing(cell):
             return math.nan
         if self.comma:
             cell = cell.translate(_SWAP_MARKS)
@@ -164,15 +156,41 @@ def quick_floats(array: Arrow, style: NumberStyle) -> Floats | None:
     return None
 
 
+def emptied(batch: Batch, words: Sequence[str]) -> Batch:
+    """Without the cells that hold one of these words, in any letter case."""
+    import pyarrow.compute as pc
+
+    unwanted = pc.utf8_lower(pa.array([word.strip() for word in words], pa.string()))
+
+    def without(array: Arrow) -> Arrow:
+        return pc.if_else(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(array)), unwanted), None, array)
+
+    return Batch([without(array) if is_text(array) else array for array in batch.arrays], batch.place)
+
+
 class Numbers:
     """Reads chosen columns of a table. Text in a `strict` column is an error, and elsewhere a flag or NaN."""
 
     def __init__(self, table: Table, style: NumberStyle, columns: Sequence[int], strict: Sequence[bool]):
         self.table, self.style, self.columns, self.strict = table, style, list(columns), list(strict)
 
-    def read(self, batch: Batch) -> Floats:
-        """The batch's last arrays are those of the columns."""
+    def read(
+        self, batch: Batch, apart: Mapping[int, tuple[Callable[[Arrow], Floats], Bools | None]] | None = None
+    ) -> Floats:
+        """The batch's last arrays are those of the columns.
+
+        `apart` gives some columns, by position, a reader of their own for some rows, or for all if None.
+        """
         arrays = batch.arrays[len(batch.arrays) - len(self.columns) :]
+        own: dict[int, tuple[slice | Bools, Floats]] = {}
+        for k, (reader, rows) in (apart or {}).items():
+            array, blank = arrays[k], pa.nulls(len(arrays[k]), arrays[k].type)
+            if rows is None:
+                own[k], arrays[k] = (slice(None), reader(array)), blank
+            elif rows.any():
+                import pyarrow.compute as pc
+
+                own[k], arrays[k] = (rows, reader(array.filter(rows))), pc.if_else(rows, blank, array)
         kinds = {array.type for array in arrays}
         values = None
         if kinds <= {pa.float32(), pa.float64()}:
@@ -184,6 +202,8 @@ class Numbers:
             values = np.ascontiguousarray(cells.reshape(len(arrays), -1).T)
         if values is None:
             values = np.column_stack([self._column(batch, array, k) for k, array in enumerate(arrays)])
+        for k, (chosen, found) in own.items():
+            values[chosen, k] = found
         values[np.isinf(values)] = np.nan
         return values
 
@@ -198,7 +218,7 @@ class Numbers:
             hint = f" The decimal mark was taken to be a {mark}; see --decimal." * is_number(cells[wrong])
             raise self.table.error(
                 f"{quoted(cells[wrong])} is not a number",
-                "Correct the cell, or empty it to mark a missing reading." + hint,
+                "Correct the cell. If such text marks a missing reading, give it with --missing." + hint,
                 batch,
                 int(np.argmax(which == wrong)),
                 self.columns[k],
@@ -212,12 +232,12 @@ def style_of(table: Table, columns: Sequence[int], stated: str | None) -> Number
     return NumberStyle.of((cell for array in arrays for cell in texts(array[:rows])), stated, table.source)
 
 
-def holds_numbers(array: Arrow, flags: bool = False) -> bool:
+def holds_numbers(array: Arrow, is_flag: Callable[[str], bool] | None = None) -> bool:
     """Whether most of a column's first cells are numbers. A column with no cells may yet hold some."""
     if is_numeric(array):
         return True
-    cells = [cell for cell in texts(array[:20]) if tidy(cell) not in MISSING]
-    good = sum(is_number(cell) or (flags and NumberStyle().parse_flag(cell) is not None) for cell in cells)
+    cells = [cell for cell in texts(array[:20]) if not is_missing(tidy(cell))]
+    good = sum(is_number(cell) or bool(is_flag and is_flag(cell)) for cell in cells)
     return 2 * good >= len(cells)
 
 

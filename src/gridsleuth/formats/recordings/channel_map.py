@@ -84,15 +84,17 @@ def _folded(name: str) -> str:
 
 def _mapped(signal: Signal, entry: Entry) -> Signal:
     if entry.quantity == IGNORE:
-        return replace(signal, quantity="", place=None)
+        return replace(signal, quantity="", place=None, is_left_out=True)
     quantity = entry.quantity or signal.quantity
     unit = signal.unit if unit_kind(quantity) == unit_kind(signal.quantity) else UNKNOWN
     signal = replace(signal, quantity=quantity, unit=unit if entry.unit is None else entry.unit)
     signal = replace(signal, scale=entry.scale, shift=entry.shift)
+    if entry.unit is not None:
+        signal = replace(signal, unit_is_given=True)
     if entry.phase:
         signal = replace(signal, phase=entry.phase, phase_is_given=True)
     if entry.place is None:
-        return signal
+        return replace(signal, is_left_out=True)
     # A column with a channel's name keeps that name as its label.
     return replace(signal, place=entry.place, origin="map", device=signal.device * (signal.origin != "name"))
 

@@ -8,7 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from gridsleuth.formats.recordings import cells
-from gridsleuth.formats.recordings.cells import MISSING, Numbers, NumberStyle
+from gridsleuth.formats.recordings.cadence import time_base_of
+from gridsleuth.formats.recordings.cells import Numbers, NumberStyle
+from gridsleuth.formats.recordings.missing import is_missing
 from gridsleuth.formats.recordings.options import Options
 from gridsleuth.formats.recordings.stamps import (
     DAY,
@@ -37,9 +39,14 @@ _UNIT_WORDS = {
 }
 _TIME_NAME = re.compile(
     r"(?:utc|local|unix|epoch|rel|relative|elapsed|sample|pmu)?"
-    r"(?:timestamps?|datetime|dateandtime|time|ts|t|utc|epoch|ticks|soc|seconds|offset|zeit|zeitstempel)"
+    r"(?:timestamps?|datetime|dateandtime|time|ts|t|utc|epoch|ticks|soc|secondofcentury|seconds|offset|zeit|zeitstempel)"
     rf"(?P<zone>utc|gmt)?(?:local|iso)?(?:in)?(?P<unit>{'|'.join(_UNIT_WORDS)})?"
 )
+_FRACTION_NAME = re.compile(
+    rf"(?:frac(?:tion|tional)?(?:of)?(?:sec(?:ond)?s?)?|fos|subsec(?:ond)?s?)(?P<unit>{'|'.join(_UNIT_WORDS)})?"
+)
+_FRACSEC_COUNTS = 1 << 24  # the byte above is the time quality
+_TIME_BASE_REMEDY = "Give --time-base with the counts in one second, such as 1000000."
 # Numbers by size: (from, to, microseconds per count, count at 1970).
 _EPOCHS = (
     (1e8, 1e11, SECOND, 0),
@@ -96,6 +103,7 @@ class Clock:
         self._per_count, self._count_at_epoch = float(SECOND), 0
         self._origin = 0
         self._fraction: tuple[Numbers, float] | None = None
+        self._is_fracsec = False  # counts, which may have the time quality above them
         self._has_date_column = False
         self._states_zone = False
         array = table.head.arrays[self.column]
@@ -115,7 +123,7 @@ class Clock:
             self.is_dated, self.zone = True, table.origin.tzinfo
             since = table.origin - (EPOCH.replace(tzinfo=UTC) if self.zone else EPOCH)
             self._origin = since // timedelta(microseconds=1)
-        self._settle_fraction()
+        self._settle_fraction(options)
 
     def moment(self, time: int) -> datetime | None:
         if not self.is_dated:
@@ -189,21 +197,51 @@ class Clock:
             )
         self._order = orders[0] if orders else self._order
 
-    def _settle_fraction(self) -> None:
+    def _settle_fraction(self, options: Options) -> None:
         """Some exports give whole seconds, and the rest in a column of its own."""
-        for column, key in enumerate(self.table.keys):
-            unit = "s" if key in ("fracsec", "fraction") else _UNIT_WORDS.get(key, "s" * 2)
-            if column in self.columns or unit not in _UNITS or (unit == "s" and key[0] != "f"):
+        table = self.table
+        for column, key in enumerate(table.keys):
+            name = _FRACTION_NAME.fullmatch(key)
+            unit = _UNIT_WORDS.get((name["unit"] or key_of(table.fields[column].unit)) if name else key)
+            if column in self.columns or not (name or unit in ("ms", "us", "ns")):
                 continue
-            numbers = Numbers(self.table, NumberStyle(), [column], [False])
-            parts = (
-                numbers.read(Batch([self.table.head.arrays[column]], self.table.head.place)) * _UNITS[unit]
-            )
+            style = cells.style_of(table, [column, *range(min(len(table.fields), 20))], options.decimal)
+            numbers = Numbers(table, style, [column], [name is not None])
             times = self.read(self._head())
-            if ((parts >= 0) & (parts < SECOND)).all() and not (times[times != NO_TIME] % SECOND).any():
-                self.columns.append(column)
-                self._fraction = numbers, _UNITS[unit]
+            if (times[times != NO_TIME] % SECOND).any():
                 return
+            parts = numbers.read(Batch([table.head.arrays[column]], table.head.place))[:, 0].astype(float)
+            known = (times != NO_TIME) & np.isfinite(parts)
+            times, parts = times[known], parts[known]
+            per_count = _UNITS[unit or "s"]
+            if not len(parts) or parts.min() < 0:
+                continue
+            if name and not unit and not (parts % 1).any() and parts.max() < 2**32:
+                per_count = SECOND / self._time_base(times // SECOND, parts.astype(np.int64), column, options)
+            elif parts.max() * per_count > SECOND:
+                continue
+            self.columns.append(column)
+            self._fraction = numbers, per_count
+            return
+
+    def _time_base(self, seconds: Ints, counts: Ints, column: int, options: Options) -> int:
+        table, base = self.table, options.time_base
+        if base is None and (stated := table.find("timebase")) is not None:
+            number = NumberStyle().parse(cells.texts(table.head.arrays[stated][:1])[0])
+            base = int(number) if number and 1 <= number < 1e12 else None
+        if base is None and counts.max() < 10**9:
+            # Nanoseconds are the one count that is too wide for the field of C37.118.
+            base = (
+                10**9
+                if np.ptp(counts) > _FRACSEC_COUNTS and time_base_of(seconds, counts // 1000) == SECOND
+                else None
+            )
+        if (base := base or time_base_of(seconds, counts % _FRACSEC_COUNTS)) is None:
+            cause = "the counts do not show how many of them make a second"
+            raise InputError(cause, _TIME_BASE_REMEDY, table.source, f"column {table.name(column)}")
+        self._is_fracsec = base <= _FRACSEC_COUNTS
+        table.notes.append(f"{table.name(column)} counts {base:,} to the second")
+        return base
 
     def read(self, batch: Batch) -> Ints:
         """The batch's first arrays are those of `columns`. A row with an empty time gets `NO_TIME`."""
@@ -220,7 +258,14 @@ class Clock:
         times = times + self._origin
         if self._fraction is not None:
             parts = self._fraction[0].read(Batch(batch.arrays[: len(self.columns)], batch.place))[:, 0]
-            known &= np.abs(parts) < SECOND / self._fraction[1]
+            parts = parts.astype(float)
+            if self._is_fracsec:
+                parts = parts % _FRACSEC_COUNTS
+                if (wrong := known & (parts * self._fraction[1] > SECOND)).any():
+                    cause = f"FRACSEC is past its TIME_BASE of {SECOND / self._fraction[1]:,.0f}"
+                    row = int(np.argmax(wrong))
+                    raise self.table.error(cause, _TIME_BASE_REMEDY, batch, row, self.columns[-1])
+            known &= np.abs(parts) <= SECOND / self._fraction[1]
             times += np.rint(np.where(known, parts, 0) * self._fraction[1]).astype(np.int64)
         if (wrong := known & ((times > _LATEST) | (times < _EARLIEST))).any():
             raise self._error("is out of range as a time", batch, int(np.argmax(wrong)))
@@ -257,7 +302,7 @@ class Clock:
         stamps, which = self._texts(batch)
         times = np.full(len(stamps), NO_TIME)
         for k, cell in enumerate(stamps):
-            if (stamp := split_stamp(cell)) is None and cells.tidy(cell) in MISSING:
+            if (stamp := split_stamp(cell)) is None and is_missing(cells.tidy(cell)):
                 continue
             day = day_number(stamp.date, self._order) if stamp and stamp.date else 0
             if stamp is None or day is None:

@@ -79,9 +79,11 @@ def _analog(cells: list[str]) -> _Analog:
 
 
 def _with_lettered_phases(analogs: Sequence[Field]) -> list[Field]:
-    """Phases may be R, S, T or 1, 2, 3. Where no channel has a 3, a 1 and a 2 are sequences."""
+    """Phases may be R, S, T or R, Y, B or 1, 2, 3. Where no channel has a 3, a 1 and a 2 are sequences."""
     codes = [column.kind.removeprefix("phase:").upper() for column in analogs]
     letters = dict(zip("RST", "ABC", strict=True))
+    if any(code[:1] == "Y" for code in codes):
+        letters = dict(zip("RYB", "ABC", strict=True))
     if any(code[:1] == "3" for code in codes):
         letters |= dict(zip("123", "ABC", strict=True))
     return [

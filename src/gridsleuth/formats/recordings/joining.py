@@ -81,9 +81,7 @@ class Joined:
         """A file's first rows from a time on."""
         if (k, start) not in self._probes:
             file = self.files[k]
-            blocks = (
-                rows.split(start - self.tolerance)[1] for rows in file.rows([False] * len(file.columns))
-            )
+            blocks = (rows.split(start - self.tolerance)[1] for rows in file.rows())
             rows = next(rows for rows in blocks if len(rows))
             self._probes[k, start] = rows[np.arange(min(len(rows), 100))]
         return self._probes[k, start]
@@ -161,9 +159,10 @@ class Joined:
 
     def frames(self, signals: Sequence[Signal], note: Callable[[str], None]) -> Iterator[tuple[Ints, Floats]]:
         """`signals` are this object's, after a channel map has had its say."""
-        measured = np.array([signal.quantity in MEASURED for signal in signals])
+        quantities = np.array([signal.quantity for signal in signals])
+        measured = np.isin(quantities, MEASURED)
         streams = [
-            Stream(file.rows(list(np.max(measured[targets], axis=0))), file.first, targets)
+            Stream(file.rows(quantities[targets], note), file.first, targets)
             for file, targets in zip(self.files, self._targets, strict=True)
         ]
         if self.frame_count is not None and len(signals) == len(self.files[0].columns):

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from gridsleuth.formats.recordings.cells import MISSING, is_number, tidy
+from gridsleuth.formats.recordings.cells import is_number, tidy
 from gridsleuth.formats.recordings.clock import is_time_name
 from gridsleuth.formats.recordings.headers import ELECTRICAL_UNIT
+from gridsleuth.formats.recordings.missing import is_missing
 from gridsleuth.formats.recordings.stamps import looks_like_time
 from gridsleuth.formats.recordings.table import Field, key_of
 from gridsleuth.formats.writing import from_text
@@ -17,7 +18,7 @@ from gridsleuth.model.units import parse_unit
 
 HEAD_ROWS = 200
 _ANCHORS = ("state", "step", "column", "quantity")
-_JSIS_TYPES = {"VPM", "VPA", "IPM", "IPA", "F", "P", "Q"}
+_JSIS_TYPES = {"VPM", "VPA", "IPM", "IPA", "VM", "VA", "IM", "IA", "F", "P", "Q"}
 _ANNOTATION_ROWS = 3
 _JUDGED_CELLS = 60  # of a wide row
 
@@ -48,7 +49,7 @@ def is_anchor(name: str) -> bool:
 
 
 def _header_score(row: list[str]) -> float:
-    cells = [cell for cell in row[:_JUDGED_CELLS] if tidy(cell) not in MISSING]
+    cells = [cell for cell in row[:_JUDGED_CELLS] if not is_missing(tidy(cell))]
     if any(map(looks_like_time, cells)):
         return 0
     names = [cell for cell in cells if not is_number(cell)]
@@ -58,13 +59,15 @@ def _header_score(row: list[str]) -> float:
 
 def _is_type_row(row: list[str]) -> bool:
     codes = [cell.strip().upper() for cell in row[1:] if cell.strip()]
+    if {"VB", "IB"} & set(codes):  # so VA and IA are phases
+        return False
     return any(code in _JSIS_TYPES for code in codes) and (
         row[0].strip().upper() in ("T", "TYPE") or all(code in _JSIS_TYPES for code in codes)
     )
 
 
 def _is_annotation(row: list[str]) -> bool:
-    cells = [tidy(cell) for cell in row if tidy(cell) not in MISSING]
+    cells = [tidy(cell) for cell in row if not is_missing(tidy(cell))]
     return bool(cells) and not has_values(row) and not {"before", "after"} & set(cells)
 
 

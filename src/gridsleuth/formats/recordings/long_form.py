@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from gridsleuth.formats.recordings import cells
-from gridsleuth.formats.recordings.headers import interpret, words_of
+from gridsleuth.formats.recordings.headers import interpret
 from gridsleuth.formats.recordings.options import MAX_COLUMNS, check_count
-from gridsleuth.formats.recordings.signals import MEASURED, Signal
+from gridsleuth.formats.recordings.signals import MEASURED, Signal, phase_letters
 from gridsleuth.formats.recordings.table import Arrow, Field, Table
+from gridsleuth.formats.recordings.words import words_of
 from gridsleuth.model.arrays import Ints
 from gridsleuth.model.channels import Channel
 
@@ -71,6 +72,9 @@ class Keys:
     def signals(self, wide: Sequence[Signal]) -> list[Signal]:
         """For each key in turn, the signals of the columns of readings."""
         keys = [dict(zip((self.table.keys[k] for k in self.columns), key, strict=True)) for key in self.seen]
+        letters = phase_letters({key.get("phase", "").upper() for key in keys})
+        for key in (key for key in keys if "phase" in key):
+            key["phase"] = letters.get(key["phase"].upper(), key["phase"])
         if self.value is None:
             check_count(len(keys) * len(wide), MAX_COLUMNS, "different signals", self.table.source)
             return [_at(signal, key) for key in keys for signal in wide]

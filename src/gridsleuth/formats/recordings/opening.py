@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gridsleuth.formats.recordings import columnar
+from gridsleuth.formats.recordings.cells import emptied
 from gridsleuth.formats.recordings.options import MAX_FILES, Options, check_count
 from gridsleuth.formats.recordings.table import Table
 from gridsleuth.formats.text import read_start
@@ -67,6 +68,14 @@ def _configuration_for(path: str) -> str:
 
 
 def open_table(source: Source, options: Options, annotated: bool = True) -> Table:
+    table = _open(source, options, annotated)
+    if words := [options.missing] if isinstance(options.missing, str) else options.missing:
+        batches = table.batches
+        table.batches = lambda columns: (emptied(batch, words) for batch in batches(columns))
+    return table
+
+
+def _open(source: Source, options: Options, annotated: bool) -> Table:
     """A further format needs only a test on `start`, and a function that returns a `Table`."""
     if not isinstance(source, str | PathLike):
         return columnar.open_frame(source)

@@ -1,6 +1,6 @@
 """What a user can say about a file that does not say it itself, and the limits on input."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from gridsleuth.model.errors import InputError
@@ -17,6 +17,7 @@ _CHOICES = {
     "angle_unit": ("deg", "rad"),
     "date_order": ("mdy", "dmy", "ymd"),
     "decimal": ("point", "comma"),
+    "status_words": ("hex", "decimal"),
     "time_unit": ("s", "ms", "us", "ns"),
 }
 
@@ -27,6 +28,9 @@ class Options:
     date_order: str | None = None
     decimal: str | None = None
     time_unit: str | None = None
+    time_base: int | None = None
+    status_words: str | None = None
+    missing: str | Sequence[str] | None = None
     sheet: str | None = None
     ignore_status: bool = False
     keep_phases: bool = False
@@ -37,6 +41,8 @@ class Options:
             if (value := getattr(self, name)) not in (None, *choices):
                 flag = "--" + name.replace("_", "-")
                 raise InputError(f"{flag} cannot be {value!r}", f"Use one of: {', '.join(choices)}.")
+        if self.time_base is not None and not 0 < self.time_base <= 10**12:
+            raise InputError(f"--time-base cannot be {self.time_base}", "Give the counts in one second.")
 
 
 def block_rows(columns: int) -> int:

@@ -79,7 +79,7 @@ class Conversion:
         entries += [(k, None) for k, signal in enumerate(signals) if not signal.quantity]
         for k, group in sorted(entries, key=lambda entry: entry[0]):
             if group is None:
-                self._add(k, Column(signals[k].label, "", signals[k].label, UNKNOWN, parts=self._parts([k])))
+                self._add_unknown(k)
             else:
                 self._add_group(group)
         self._is_identity = self._sources == list(range(len(signals))) and not self._derived
@@ -189,7 +189,11 @@ class Conversion:
 
     def _add(self, source: int, column: Column) -> None:
         self._sources.append(source)
-        self.columns.append(column)
+        self.columns.append(replace(column, is_left_out=self.signals[source].is_left_out))
+
+    def _add_unknown(self, k: int) -> None:
+        label = self.signals[k].label
+        self._add(k, Column(label, "", label, UNKNOWN, parts=self._parts([k])))
 
     def _add_group(self, group: _Group) -> None:
         first = self.signals[min(group.members)]
@@ -201,10 +205,7 @@ class Conversion:
         )
         if not group.outputs:  # half of a rectangular phasor
             for k in group.members:
-                self._add(
-                    k,
-                    Column(self.signals[k].label, "", self.signals[k].label, UNKNOWN, parts=self._parts([k])),
-                )
+                self._add_unknown(k)
             return
         sized = [self.signals[k] for k in group.members if not self.signals[k].quantity.endswith("a")]
         if len(units := {signal.unit for signal in sized} - {UNKNOWN}) > 1:

@@ -1,11 +1,11 @@
-"""Readings that are none: flagged bad, a placeholder, or from a dead PMU."""
+"""Readings that are none: flagged bad, a placeholder, from a dead PMU, or filled in for a lost frame."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gridsleuth.formats.recordings.signals import FLAGS, MEASURED, Signal
+from gridsleuth.formats.recordings.owners import Owners
+from gridsleuth.formats.recordings.signals import FLAGS, MEASURED, PHASOR_PARTS, Signal
 from gridsleuth.model.arrays import Bools, Floats
 
 # Bits of the STAT word of IEEE C37.118.
@@ -25,37 +25,30 @@ def has_bits(words: Floats, bits: int) -> Bools:
     return np.asarray(whole & bits != 0)
 
 
+def _is_bus_voltage(signal: Signal) -> bool:
+    """One in a bay does read zero while its branch is open."""
+    return signal.quantity in ("vm", "vr", "vi") and not (signal.place and signal.place.circuit)
+
+
+def _all_zero(values: Floats) -> Bools:
+    """By row, of the readings that are there."""
+    sizes = np.abs(values)
+    return np.asarray((sizes < _ZERO).any(axis=1) & ~(sizes >= _ZERO).any(axis=1))
+
+
 class Screen:
     """Turns such readings into NaN, and tells `note` of each kind once."""
 
-    def __init__(self, signals: Sequence[Signal], use_status: bool, note: Callable[[str], None]) -> None:
-        self.signals, self.note = signals, note
+    def __init__(
+        self, signals: Sequence[Signal], use_status: bool, zeros_are_lost: bool, note: Callable[[str], None]
+    ) -> None:
+        self.signals, self.zeros_are_lost, self.note = signals, zeros_are_lost, note
         self.measured = np.array([signal.quantity in MEASURED for signal in signals])
-        self._by_bus: dict[int, list[int]] = defaultdict(list)
-        self._by_stem: dict[tuple[str, ...], list[int]] = defaultdict(list)
-        self._frequencies = [k for k, signal in enumerate(signals) if signal.quantity == "f" and use_status]
+        self._owners = Owners(signals)
+        self._voltages = [k for k, signal in enumerate(signals) if _is_bus_voltage(signal) and use_status]
+        self._frequencies = [k for k, signal in enumerate(signals) if signal.quantity == "f"]
         flags = [k for k, signal in enumerate(signals) if signal.quantity in FLAGS and use_status]
-        # openHistorian names a PMU's flags `ELM`, but its readings `COMPANY_ELM`.
-        self._by_unowned_stem: dict[tuple[str, ...], list[int]] = defaultdict(list)
-        for k in np.flatnonzero(self.measured).tolist():
-            signal = signals[k]
-            if signal.place:
-                self._by_bus[signal.place.bus].append(k)
-            for length in range(len(signal.stem) + 1):
-                self._by_stem[signal.device, *signal.stem[:length]].append(k)
-                self._by_unowned_stem[signal.device, *signal.stem[1 : length + 1]].append(k)
-        self._flags = [(k, self._governed(k)) for k in flags]
-
-    def _governed(self, k: int) -> list[int]:
-        """The readings of the PMU that a flag or a frequency belongs to."""
-        signal = self.signals[k]
-        if signal.place and not signal.device:
-            return self._by_bus[signal.place.bus]
-        members = self._by_stem.get((signal.device, *signal.stem), [])
-        if not members and len(signal.stem) == 1 and signal.stem[0].isdecimal():
-            return self._by_bus.get(int(signal.stem[0]), [])
-        members = members or list(dict.fromkeys(self._by_unowned_stem.get((signal.device, *signal.stem), [])))
-        return [m for m in members if self.signals[m].files & signal.files] or members
+        self._flags = [(k, self._owners.governed(k)) for k in flags]
 
     def apply(self, values: Floats) -> Floats:
         """May change `values` in place."""
@@ -67,23 +60,36 @@ class Screen:
                 values[placeholders] = np.nan
         for k, members in self._flags:
             self._apply_flag(values, k, members)
+        if len(silent := np.flatnonzero((np.abs(values.take(self._voltages, axis=1)) < _ZERO).any(axis=0))):
+            self._drop_dead(values)
+            for k in silent.tolist() if self.zeros_are_lost else ():
+                self._drop_zeros(values, self._voltages[k])
+        return values
+
+    def _drop_dead(self, values: Floats) -> None:
         frequencies = values[:, self._frequencies]
         absurd = np.logical_and.reduce([np.abs(frequencies - hz) > WIDEST_DEVIATION_HZ for hz in _NOMINAL_HZ])
         for column in np.flatnonzero(absurd.any(axis=0)):
-            members = self._governed(k := self._frequencies[column])
-            voltages = values[:, [m for m in members if self.signals[m].quantity in ("vm", "vr", "vi")]]
-            dead = (
-                absurd[:, column]
-                & (np.abs(voltages) < _ZERO).any(axis=1)
-                & ~(np.abs(voltages) >= _ZERO).any(axis=1)
-            )
-            if dead.any():
+            members = self._owners.governed(k := self._frequencies[column])
+            voltages = [m for m in members if _is_bus_voltage(self.signals[m])]
+            if (dead := absurd[:, column] & _all_zero(values[:, voltages])).any():
                 self.note(
                     f"the PMU with {self.signals[k].label} is dead at times (no voltage, absurd frequency); "
                     "its readings then count as missing"
                 )
                 values[np.ix_(dead, np.array(members))] = np.nan
-        return values
+
+    def _drop_zeros(self, values: Floats, voltage: int) -> None:
+        """Exporters fill a lost frame with zeros. A PMU that measures nothing still reads its own noise."""
+        for members in self._owners.around(voltage):
+            parts = [m for m in members if self.signals[m].quantity in PHASOR_PARTS]
+            rows = np.flatnonzero(np.abs(values[:, voltage]) < _ZERO)
+            if len(lost := rows[_all_zero(values[np.ix_(rows, np.array(parts))])]):
+                self.note(
+                    f"the PMU with {self.signals[voltage].label} reads exactly zero at times, as lost frames are "
+                    "filled; these count as missing unless --ignore-status is given"
+                )
+                values[np.ix_(lost, np.array(members))] = np.nan
 
     def _apply_flag(self, values: Floats, k: int, members: list[int]) -> None:
         flag, words = self.signals[k], values[:, k]

@@ -29,7 +29,8 @@ def read_recording(
         sources: Paths, which may have wildcards. Several files are joined by time.
         channels: A channel map, as a path or a DataFrame.
         options: What a file may leave open: `angle_unit` ("deg" or "rad"), `date_order` ("mdy", "dmy" or
-            "ymd"), `time_unit` ("s", "ms", "us" or "ns"), `decimal` ("point" or "comma") and `sheet`.
+            "ymd"), `time_unit` ("s", "ms", "us" or "ns"), `time_base` (of a FRACSEC column), `decimal`
+            ("point" or "comma"), `status_words` ("hex" or "decimal"), `missing` (texts) and `sheet`.
             `ignore_status=True` keeps readings that are flagged bad or come from a dead PMU, and
             `keep_phases=True` leaves phases that no channel map places as they are. `progress(rows, None)`
             is called as the times are read through.
@@ -57,7 +58,9 @@ def read_recording(
         recording,
         start=earliest.clock.moment(earliest.first),
         frame_count=whole.frame_count,
-        row_count=earliest.row_count if not more and earliest.is_wide else None,
+        row_count=earliest.row_count
+        if not more and earliest.is_wide and not earliest.table.is_merged
+        else None,
         file_format=" and ".join(dict.fromkeys(formats)),
         notes=(*notes, *whole.notes, *recording.notes),
     )

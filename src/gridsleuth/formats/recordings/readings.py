@@ -1,13 +1,47 @@
 """Which columns of a table hold readings."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from statistics import median
 
-from gridsleuth.formats.recordings.cells import holds_numbers
+from gridsleuth.formats.recordings.cells import NumberStyle, holds_numbers, texts
 from gridsleuth.formats.recordings.headers import interpret
-from gridsleuth.formats.recordings.signals import MEASURED, Signal
-from gridsleuth.formats.recordings.table import Table
+from gridsleuth.formats.recordings.signals import MEASURED, PHASES, Signal
+from gridsleuth.formats.recordings.status import is_status_word
+from gridsleuth.formats.recordings.table import Arrow, Table
+from gridsleuth.formats.recordings.tags import is_epg_name
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.recording import some_of
+from gridsleuth.model.units import UNKNOWN
+
+_EPG_KV = (2, 1300)
+_EPG_UNITS = {"vm": "kV-LL", "im": "A", "va": "deg", "ia": "deg", "p": "", "q": "", "f": ""}
+
+
+def _flag_test(signal: Signal) -> Callable[[str], bool] | None:
+    """For the cells that count, beside numbers, in a column that may hold flags."""
+    if signal.quantity in MEASURED:
+        return None
+    shortest = 1 if signal.quantity == "status" else 4  # a remark may be one letter
+    return lambda cell: (
+        NumberStyle().parse_flag(cell) is not None or (len(cell) >= shortest and is_status_word(cell))
+    )
+
+
+def _with_epg_units(signals: list[Signal], arrays: list[Arrow]) -> list[Signal]:
+    """EPG's layout fixes the units, but other programs borrow its names for volts or per unit."""
+    voltages = (array for signal, array in zip(signals, arrays, strict=True) if signal.quantity == "vm")
+    numbers = (NumberStyle("," in cell).parse(cell) for array in voltages for cell in texts(array[:20]))
+    sizes = [size for size in numbers if size and size > 0]
+    if sizes and not _EPG_KV[0] < median(sizes) < _EPG_KV[1]:
+        return signals
+    units = [
+        "kV"
+        if signal.quantity == "vm" and signal.phase in PHASES
+        else _EPG_UNITS.get(signal.quantity, UNKNOWN)
+        for signal in signals
+    ]
+    return [replace(signal, unit=unit) for signal, unit in zip(signals, units, strict=True)]
 
 
 def find_readings(table: Table, taken: Collection[int]) -> dict[int, Signal]:
@@ -16,9 +50,11 @@ def find_readings(table: Table, taken: Collection[int]) -> dict[int, Signal]:
         return table.signals
     rest = [k for k in range(len(table.fields)) if k not in taken and table.fields[k].name]
     signals = interpret([table.fields[k] for k in rest], table.source)
+    if table.keys[0] == "datetime" and all(is_epg_name(signal.header) for signal in signals):
+        signals = _with_epg_units(signals, [table.head.arrays[k] for k in rest])
     found, words = {}, []
     for k, signal in zip(rest, signals, strict=True):
-        if signal.origin == "name" or holds_numbers(table.head.arrays[k], signal.quantity not in MEASURED):
+        if signal.origin == "name" or holds_numbers(table.head.arrays[k], _flag_test(signal)):
             found[k] = signal
         else:
             words.append(signal.header)

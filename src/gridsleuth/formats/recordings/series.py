@@ -1,10 +1,11 @@
 """One table of a recording: a first pass over its times, and then its rows in order."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gridsleuth.formats.recordings.cadence import USUAL_RATES, Bunches, Rounding, Sweep
 from gridsleuth.formats.recordings.cells import Numbers, style_of
 from gridsleuth.formats.recordings.clock import NO_TIME, Clock
 from gridsleuth.formats.recordings.long_form import Keys
@@ -14,6 +15,7 @@ from gridsleuth.formats.recordings.quality import DATA_ERROR, has_bits
 from gridsleuth.formats.recordings.readings import find_readings
 from gridsleuth.formats.recordings.signals import MEASURED, Signal
 from gridsleuth.formats.recordings.stamps import DAY, HOUR, SECOND
+from gridsleuth.formats.recordings.status import StatusWords
 from gridsleuth.formats.recordings.table import Batch, Table, no_rows
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError, warn
@@ -23,15 +25,6 @@ _UNSET_UNTIL = 2 * 365 * DAY  # a clock that has lost the date counts from 1970
 _SET_FROM = 10 * 365 * DAY
 _ROUNDINGS = (SECOND // 100, SECOND // 10, SECOND, 60 * SECOND)
 _SHORTEST_PERIOD = 4000
-
-
-@dataclass(frozen=True)
-class _Rounding:
-    """Times so coarse that several frames share each."""
-
-    resolution: int
-    frames: int
-    missing_at_start: int
 
 
 class Series:
@@ -58,7 +51,9 @@ class Series:
         self._style = style_of(table, self.columns, options.decimal)
         self._floor = NO_TIME
         self._clock_change = -1  # the first row after the clock went back an hour
-        self._rounding = self._find_rounding(head_times, readings)
+        self._sweeps: list[tuple[Ints, Sweep]] | None = None  # of the keys whose stamps are bunched
+        self._missing_at_start = 0  # frames that would share the first rounded time
+        self._rounding = None if table.is_merged else self._find_rounding(head_times, readings)
         self._survey()
         self.signals = self.keys.signals(list(readings.values()))
         del table.head  # there may be thousands of files
@@ -67,12 +62,14 @@ class Series:
         self.table.notes.append(note)
         warn(f"{self.table.source}: {note}")
 
-    def _find_rounding(self, times: Ints, readings: dict[int, Signal]) -> _Rounding | None:
+    def _find_rounding(self, times: Ints, readings: dict[int, Signal]) -> Rounding | None:
         head = self.table.head
         codes = self.keys.codes([head.arrays[k] for k in self.keys.columns], len(head))
         known = times > (_UNSET_UNTIL if self.clock.is_dated and times.max() > _SET_FROM else NO_TIME)
         repeats = (np.diff(times) == 0) & known[1:]
-        if codes.any() or 4 * repeats.sum() < max(known.sum() - 1, 1):
+        # At 12 or 120 frames per second only one row in six repeats a rounded time.
+        are_many = 4 * repeats.sum() >= max(known.sum() - 1, 1)
+        if codes.any() or not (are_many or 8 * repeats.sum() >= max(known.sum(), 40)):
             return None
         measured = [k for k, signal in readings.items() if signal.quantity in MEASURED] or self.columns
         numbers = Numbers(self.table, self._style, measured, [False] * len(measured))
@@ -80,12 +77,16 @@ class Series:
         if 2 * (np.abs(np.diff(values, axis=0)[repeats]) > 0).any(axis=1).sum() <= repeats.sum():
             return None  # the same rows again, or rows that complete each other
         stamps, sizes = np.unique(times[known], return_counts=True)
-        frames = int(np.ceil(np.median(sizes[1:-1]))) if len(sizes) > 2 else int(sizes.max())
         resolution = int(np.gcd.reduce(np.diff(stamps))) if len(stamps) > 1 else 0
+        rounding = Rounding.of(stamps, sizes, resolution) if resolution in _ROUNDINGS else None
+        if not are_many and not (
+            rounding and rounding.frames in USUAL_RATES and rounding.sizes(stamps).max() > 1
+        ):
+            return None
         if (
-            resolution not in _ROUNDINGS
-            or resolution < frames * _SHORTEST_PERIOD
-            or _take_turns(values, frames)
+            rounding is None
+            or rounding.cycle < rounding.frames * _SHORTEST_PERIOD
+            or _take_turns(values, int(rounding.sizes(stamps).max()))
         ):
             raise InputError(
                 "several rows with different readings share each time",
@@ -98,7 +99,8 @@ class Series:
             f"the times are rounded to {resolution / SECOND:g} s, so rows that share one were spread evenly "
             "and an event's time is that uncertain"
         )
-        return _Rounding(resolution, frames, max(frames - int(sizes[0]), 0))
+        self._missing_at_start = max(int(rounding.sizes(stamps[:1])[0] - sizes[0]), 0)
+        return rounding
 
     def _timed(self, columns: Sequence[int]) -> Iterator[tuple[Ints, Ints, Batch]]:
         """Each batch with its rows' times and keys. A row that cannot be placed in time has `NO_TIME`."""
@@ -115,29 +117,31 @@ class Series:
                     laps = turns - np.cumsum(np.rint(steps / self.clock.cycle).astype(np.int64))
                     stamps, turns = stamps + laps * self.clock.cycle, laps[-1]
                 if rounding := self._rounding:
-                    rank = rounding.missing_at_start - 1 if is_first else rank
+                    rank = self._missing_at_start - 1 if is_first else rank
                     position = np.arange(len(stamps))
                     ranks = position - np.maximum.accumulate(np.where(steps != 0, position, -1 - rank))
-                    rank, surplus = ranks[-1], np.maximum(ranks - rounding.frames + 1, 0)
-                    share = (ranks - surplus + surplus / (surplus + 1)) / rounding.frames
-                    stamps = stamps + np.rint(share * rounding.resolution).astype(np.int64)
+                    rank, stamps = ranks[-1], rounding.spread(stamps, ranks)
             times[~known], times[known] = NO_TIME, stamps
             if self._clock_change >= 0:
                 times[known & (row + np.arange(len(times)) >= self._clock_change)] += HOUR
             row += len(batch)
             keys = self.keys.codes(batch.arrays[len(self.clock.columns) : len(self._leading)], len(batch))
+            for bunched, sweep in self._sweeps or ():
+                times = np.where(known & np.isin(keys, bunched), sweep.spread(times), times)
             yield times, keys, batch
 
     def _survey(self) -> None:
         self._extents = extents = Extents()
         self.row_count, self.period = 0, 0
         repeats = backwards = 0
+        bunches = Bunches()
         last, back_at = NO_TIME, (0, 0, 0)
         for times, keys, _ in self._timed([]):
             rows = np.flatnonzero(times != NO_TIME)
             if len(rows):
                 stamps = times[rows]
                 extents.add(stamps)
+                bunches.add(stamps, keys[rows])
                 steps = np.diff(stamps, prepend=stamps[0] - 1 if last == NO_TIME else last)
                 repeats, backwards, last = (
                     repeats + (steps == 0).sum(),
@@ -168,6 +172,8 @@ class Series:
                 "the clock goes back an hour, as when summer time ends; later rows were moved on by an hour"
             )
             return self._survey()
+        if self._sweeps is None and self._find_sweeps(bunches):
+            return self._survey()
         self.frame_count = sum(extents.counts)
         self.is_regular = self.is_wide and not repeats and not backwards
         if dropped := self.row_count - self.frame_count:
@@ -182,11 +188,26 @@ class Series:
             self.table.notes.append(
                 "the times are stamped 1970, so the clock was not set and only differences count"
             )
-        if self.is_wide and backwards:
+        is_plain = self.is_wide and not self.table.is_merged
+        if is_plain and backwards:
             self.table.notes.append("the rows are not in order of time, and were sorted")
-        if self.is_wide and repeats:
+        if is_plain and repeats:
             self.table.notes.append(f"{repeats:,} rows repeat the time before them; the later row counts")
         return None
+
+    def _find_sweeps(self, bunches: Bunches) -> bool:
+        self._sweeps = []
+        for keys, latest, sweep in bunches.found():
+            whose = "" if len(keys) == len(self.keys.seen) else f" of {len(keys):,} signals or PMUs"
+            finding = f"the time stamps{whose} are bunched in the first {latest / 1000:.0f} ms of each second"
+            if sweep:
+                self._sweeps.append((keys, sweep))
+                self._note(
+                    f"{finding}, as from a wrong TIME_BASE; they were spread to {sweep.rate} per second"
+                )
+            else:
+                self._note(f"{finding}, too unevenly to be put right; check the PMU's TIME_BASE")
+        return bool(self._sweeps)
 
     def _has_readings_without_time(self) -> bool:
         numbers = Numbers(self.table, self._style, self.columns, [False] * len(self.columns))
@@ -200,20 +221,38 @@ class Series:
         on_the_hour = time % HOUR < 2 * SECOND and time % DAY < 4 * HOUR
         return is_local and on_the_hour and 0 < step + HOUR <= 2 * SECOND
 
-    def rows(self, strict: Sequence[bool]) -> Iterator[Rows]:
-        """In order of time. `strict` says for each of `columns` whether text in it is an error."""
-        return sort_rows(self._unsorted(strict), self._extents, len(self.columns), self.table.source)
+    def rows(
+        self, quantities: NDArray[np.str_] | None = None, note: Callable[[str], None] = warn
+    ) -> Iterator[Rows]:
+        """In order of time. `quantities` is by key and column; text in a measured one is an error."""
+        if quantities is None:
+            quantities = np.full((len(self.keys.seen), len(self.columns)), "")
+        unsorted = self._unsorted(quantities, note)
+        return sort_rows(unsorted, self._extents, len(self.columns), self.table.source)
 
-    def _unsorted(self, strict: Sequence[bool]) -> Iterator[Rows]:
+    def _unsorted(self, quantities: NDArray[np.str_], note: Callable[[str], None]) -> Iterator[Rows]:
         columns = self.columns + self._quality
+        strict = np.asarray(np.isin(quantities, MEASURED).any(axis=0)).tolist()
         numbers = Numbers(self.table, self._style, columns, [*strict, False])
+        is_status = np.column_stack(
+            [quantities == "status", np.ones((len(quantities), len(self._quality)), bool)]
+        )
+        words = {
+            k: StatusWords(self.table.name(columns[k]), self._style, self.options.status_words, note)
+            for k in np.flatnonzero(is_status.any(axis=0)).tolist()
+        }
         known_keys, left = len(self.keys.seen), self.frame_count
         for times, keys, batch in self._timed(columns):
-            values = numbers.read(batch)
-            if self._quality:
-                values = np.where(has_bits(values[:, 1:], DATA_ERROR), np.nan, values[:, :1])
             if keys.max() >= known_keys:
                 raise InputError("the file changed while it was read", "Read a copy.", self.table.source)
+            # In a long table, status words stand among the readings.
+            apart = {
+                k: (own.read, None if is_status[:, k].all() else is_status[keys, k])
+                for k, own in words.items()
+            }
+            values = numbers.read(batch, apart)
+            if self._quality:
+                values = np.where(has_bits(values[:, 1:], DATA_ERROR), np.nan, values[:, :1])
             rows = Rows(times, keys, values)
             rows = rows if times.min() != NO_TIME else rows[times != NO_TIME]
             if len(rows := rows[:left]):  # a logger may have added rows since the first pass

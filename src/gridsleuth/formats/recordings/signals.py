@@ -1,5 +1,6 @@
 """What is known of a column of readings: its quantity, unit, phase and place."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from gridsleuth.model.channels import Channel
@@ -12,6 +13,13 @@ MEASURED = (*PHASOR_PARTS, "p", "q", "f")
 FLAGS = ("status", "error", "valid", "unlocked", "locked")
 PHASES = ("A", "B", "C")
 POSITIVE = "+"
+_OTHER_PHASES = (
+    ("R", "Y", "B"),
+    ("R", "S", "T"),
+    ("R", "W", "B"),
+    ("RED", "YELLOW", "BLUE"),
+    ("L1", "L2", "L3"),
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,9 @@ class Signal:
     place: Channel | None = None  # its quantity means nothing here
     origin: str = ""  # what gave the place: "name", "header" or "map"
     phase_is_given: bool = False  # by a channel map; a letter in a header may be part of a name
+    unit_is_given: bool = False  # by a channel map or a protocol, so that nothing overrules it
+    is_left_out: bool = False  # a channel map lists it, and gives it no place
+    owner: str = ""  # the PMU, where the layout of the header sets its name apart
     device: str = ""  # tells apart the same header in several files or PMUs
     prefix: str = ""  # tells apart the same header where the device is the same
     aliases: tuple[str, ...] = ()
@@ -39,6 +50,14 @@ class Signal:
         if self.origin == "name":
             return self.header
         return ":".join(part for part in (self.device, self.prefix, self.header) if part)
+
+
+def phase_letters(found: Collection[str]) -> dict[str, str]:
+    """A, B and C for the phases among these names, if they have others. Blue is the third, and so no B."""
+    for names in _OTHER_PHASES:
+        if all(name in found for name in names[: 2 if names[1][0] == "Y" else 3]):
+            return dict(zip(names, PHASES, strict=True))
+    return {}
 
 
 def unit_kind(quantity: str) -> str:

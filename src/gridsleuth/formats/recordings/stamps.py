@@ -5,23 +5,28 @@ from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
 
+from gridsleuth.formats.recordings.months import IN_ENGLISH, SHORT_NAMES, without_accents
+
 SECOND = 1_000_000
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_MONTH = rf"(?:{'|'.join(SHORT_NAMES)})\.?"
 _DATE = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
-    rf"|\d{{1,4}}[-/. ]{{0,2}}{_MONTH}[-/, ]{{0,2}}\d{{2,4}}|{_MONTH}[- ]\d{{1,2}},?[- ]\d{{4}}|\d{{8}}"
+    rf"|\d{{1,4}}[-/. ]{{0,2}}{_MONTH}[-/, ]{{0,2}}\d{{1,4}}\.?|{_MONTH}[- ]\d{{1,2}},?[- ]\d{{4}}|\d{{8}}"
 )
 _STAMP = re.compile(
-    rf"'?(?:(?:[a-z]{{3,9}},? )??(?P<date>{_DATE})(?:[t_]|,? +|$))?"
+    rf"'?(?:(?:[a-z]{{2,10}}\.?,? )??(?P<date>{_DATE})(?:[t_]|,? +|$))?"
     r"(?:(?P<first>\d{1,2}):(?P<second>\d\d)(?::(?P<third>\d\d?))?|(?<=[t_ ])(?P<packed>\d{6}))?"
     r"(?:[.,](?P<fraction>\d{1,12})|:(?P<milli>\d{3}))? ?(?P<half>[ap]m)?"
     r" ?(?P<zone>z|utc|gmt|[ecmp][sd]t|ces?t|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?",
     re.ASCII,
 )
+_WORD = re.compile(r"[^\W\d_]{3,}")
+_FILLER = re.compile(r" (?:de|г\.|р\.|klo|kl\.)(?= )")
+_EAST_ASIAN = re.compile(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]|\b(1[0-2]|0?[1-9])[月월]")
+_DOTTED_TIME = re.compile(r"(?<=[\d.] )(\d\d?)\.(\d\d)\.(\d\d)(?=[.,]\d+$|$)")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2} | {
     f"{region}{season}t": hours + (season == "d")
     for region, hours in (("e", -5), ("c", -6), ("m", -7), ("p", -8))
@@ -38,8 +43,18 @@ class Stamp:
     cycle: int  # after which a time with no date starts again
 
 
+def _in_english(text: str) -> str:
+    """With months as three letters, and colons in the time."""
+    text = _EAST_ASIAN.sub(
+        lambda m: SHORT_NAMES[int(m[4]) - 1] if m[4] else f"{m[1]}-{m[2]}-{m[3]}", _FILLER.sub("", text)
+    )
+    text = _WORD.sub(lambda m: IN_ENGLISH.get(m[0], m[0]), text if text.isascii() else without_accents(text))
+    return _DOTTED_TIME.sub(r"\1:\2:\3", text)
+
+
 def split_stamp(cell: str) -> Stamp | None:
-    match = _STAMP.fullmatch(cell.strip().lower().replace("\u202f", " ").replace("\xa0", " "))
+    text = cell.strip().lower()
+    match = _STAMP.fullmatch(text) or _STAMP.fullmatch(_in_english(" ".join(text.split())))
     if match is None:
         return None
     day, first, second, third, packed, fraction, milli, half, zone = match.groups()
@@ -87,7 +102,7 @@ def day_number(text: str, order: str) -> int | None:
     elif not (parts[0].isdigit() and parts[1].isdigit()):
         order = "dmy" if parts[0].isdigit() else "mdy"
     named = dict(zip(order, parts, strict=True))
-    month = int(named["m"]) if named["m"].isdigit() else _MONTHS.index(named["m"][:3]) + 1
+    month = int(named["m"]) if named["m"].isdigit() else SHORT_NAMES.index(named["m"]) + 1
     year = int(named["y"])
     if len(named["y"]) <= 2:
         year += 1900 if year > 69 else 2000

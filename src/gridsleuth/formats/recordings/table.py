@@ -43,6 +43,7 @@ class Table:
     origin: datetime | None = None  # what relative times count from, where the format says so
     date_order: str | None = None  # where the format fixes it
     signals: dict[int, Signal] | None = None  # by position, where the format says what each column measures
+    is_merged: bool = False  # rows of several streams, which share times and complete each other
 
     def __post_init__(self) -> None:
         check_count(len(self.fields), MAX_COLUMNS, "columns", self.source)
