@@ -4,6 +4,7 @@ import os
 import random
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from gridsleuth import GridsleuthWarning, InputError, read_recording, read_seque
 
 TRIALS = int(os.environ.get("GRIDSLEUTH_FUZZ", 60))
 TABLE = plain(8)
+EXPORTS = Path(__file__).parent / "data"
 PIECES = [
     *(
         b"",
@@ -107,6 +109,30 @@ FORMS = {
     "r.cfg": (CONFIGURATION, beside("r.dat", BINARY)),
     "r.dat": (BINARY, beside("r.cfg", CONFIGURATION)),
     "text.dat": (ASCII, beside("text.cfg", ASCII_CONFIGURATION)),
+    "fracsec.csv": (
+        "SOC,FRACSEC,vm_1\n" + "".join(f"171049680{k // 5},{k % 5 * 144},1\n" for k in range(12)),
+        read_through,
+    ),
+    "bunched.csv": ("time,vm_1\n" + "".join(f"{k // 5}.0{k % 5}0,1\n" for k in range(20)), read_through),
+    "uneven.csv": ("time,vm_1\n" + "".join(f"{k * 4 // 10 / 10},{k}\n" for k in range(20)), read_through),
+    "words.csv": (
+        "time;tag;value\n15-ago-2024 10.00.00,0;vm_1;n. def.\n15-ago-2024 10.00.00,0;status_1;C0 00\n"
+        "15-8月-2024 10:00:00.1;vm_1;1\n15-8月-2024 10:00:00.1;status_1;8000\n",
+        lambda path: read_through(path, missing="mar"),
+    ),
+    "labels.csv": (
+        "t,va_1 [rad],va_2 [rad],va_3 [deg],vm_1,f_1\n0,1,90,3.1,1,60\n0.1,0,91,-3.1,0,60\n",
+        read_through,
+    ),
+    **{
+        name: (b"".join((EXPORTS / name).read_bytes().splitlines(True)[:10]), read_through)
+        for name in (
+            "epg-layout.csv",
+            "phases-r-y-b.csv",
+            "four-row-header-vm-va.csv",
+            "historian-viewer.csv",
+        )
+    },
     "map.csv": (MAP, lambda path: read_through(TABLE, channels=path)),
     "pairs.csv": ("case,state,vm_4,va_4\n1,before,1.02,3\n1,after,1.01,4\n", read_snapshots),
     "steps.csv": ("case,step,va_4\na,1,3\na,2,4\n", read_sequences),

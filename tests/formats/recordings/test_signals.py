@@ -1,9 +1,11 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from pmu_files import assert_same, columns_of, plain, saved
 
-from gridsleuth import GridsleuthWarning, InputError, read_network, read_recording
+from gridsleuth import GridsleuthWarning, InputError, read_network, read_recording, read_snapshots
 from gridsleuth.formats.recordings.headers import interpret
 from gridsleuth.formats.recordings.table import Field
 
@@ -192,3 +194,173 @@ def test_a_dead_pmu_is_missing_but_a_dead_bus_is_a_reading():
 def test_faults_in_a_channel_map(rows, message):
     with pytest.raises(InputError, match=message):
         read_recording(TABLE, channels=channel_map(*rows))
+
+
+@pytest.mark.parametrize(
+    ("headers", "meanings"),
+    [
+        ("UR mag|US mag|UT mag|IR mag|IS mag|IT mag", "vmA vmB vmC imA imB imC"),
+        ("V Red Angle|V Yellow Angle|V Blue Angle", "vaA vaB vaC"),
+        ("VRM|VRA|VYM|VYA|VBM|VBA", "vmA vaA vmB vaB vmC vaC"),
+        ("Elm R Phase Current|Elm Y Phase Current|Elm B Phase Current", "imA imB imC"),
+        ("UL1 RMS|IL1 RMS|IL2 RMS", "vmA imA imB"),
+        ("VR|VI|IR|II", "vr vi ir ii"),
+        ("Elm_I1_IM|Elm_I1_IA|Elm_IA_IM|Elm_IA_IA", "im ia imA iaA"),
+        ("Elm.I1.RE|Elm.I1.IM", "ir ii"),
+        ("Elm.Bus.VA|Elm.Bus.VB|Elm.Bus.VC", "vmA vmB vmC"),
+        ("Elm.Bus +SV.VM|Elm.Bus -SV.VM|Elm.Bus 0SV.VM", "vm+ - -"),
+        ("Station V Current Magnitude|Phase I Voltage|Unit U Mag (kA)", "im vm im"),
+        ("IY Magnitude|IAWPM Magnitude|Strom Elm|Elm Amps", "im im im im"),
+        ("IX Magnitude|Feeder 2 Magnitude|Line 4-5 Magnitude|Elm Magnitude", "- - - vm"),
+        ("Voltage (A)|Voltage (B)", "vm vmB"),
+    ],
+)
+def test_phases_and_currents_under_other_names(headers, meanings):
+    signals = interpret([Field(name) for name in headers.split("|")], "x.csv")
+    assert " ".join(s.quantity + s.phase if s.quantity else "-" for s in signals) == meanings
+
+
+def test_the_files_name_says_that_magnitudes_are_currents():
+    assert interpret([Field("Elm magnitude")], "line_currents.csv")[0].quantity == "im"
+
+
+def test_phases_r_y_and_b_in_a_long_table():
+    parts = [
+        TABLE[["time"]].assign(bus=4, phase=phase, vm=TABLE["vm_4"], va=TABLE["va_4"] - 120 * k)
+        for k, phase in enumerate("RYB")
+    ]
+    assert_same(read_recording(pd.concat(parts)), TABLE[["time", "vm_4", "va_4"]])
+
+
+def test_a_row_of_types_in_words(tmp_path):
+    text = "Time,Ch1,Ch2,Ch3\n,Voltage Magnitude,Current Magnitude,Frequency\n0,1,2,60\n0.1,1,2,60\n"
+    assert [c.quantity for c in read_recording(saved(tmp_path, text)).columns] == ["vm", "im", "f"]
+
+
+def test_labels_that_the_angles_contradict():
+    long = plain(600)
+    degrees, radians = long["va_4"], np.radians(long["va_4"])
+
+    def read(label, values, **options):
+        table = long[["time"]].assign(**{f"va_4 [{label}]": values}, **options.pop("beside", {}))
+        recording = read_recording(table, **options)
+        return columns_of(recording)["va_4"][1], " ".join(recording.late_notes)
+
+    right = pytest.approx(degrees[1])
+    for label, values, beside in (
+        ("rad", (degrees + 180) % 360 - 180, {}),
+        ("deg", np.angle(np.exp(1j * radians)), {}),
+        ("rad", degrees, {"f_4": 60.05}),
+    ):
+        value, note = read(label, values, beside=beside)
+        assert (value, "but their values are" in note) == (right, True)
+    assert read("rad", radians, beside={"f_4": 60.05}) == (right, "")
+    assert read("deg", degrees) == (right, "")
+    assert read("rad", radians)[0] == right  # unwrapped
+    with pytest.raises(InputError, match="--angle-unit"):
+        read("rad", degrees)
+    assert read("rad", degrees, angle_unit="deg")[0] == right
+    # The option is for the column with no label, and leaves a sound label alone.
+    assert read("rad", radians, angle_unit="deg", beside={"Elm angle": 1.0, "f_4": 60.05})[0] == right
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "told"),
+    [
+        ("vm_4 [V]", KV, "kV-LL"),
+        ("vm_4 [kV]", 1.0, "pu"),
+        ("vm_4 [kV-LN]", KV, "kV-LL"),
+        ("im_4_6_1 [kA]", 410, "A"),
+    ],
+)
+def test_a_size_that_contradicts_its_label(network, header, value, told):
+    with pytest.warns(GridsleuthWarning, match=f"suggests {told}:"):
+        read_recording(TABLE[["time"]].assign(**{header: value})).on(network)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        *("0000|8000|2000", "0000|C000|2000", "00 00|80 00|20 00", "0x00 0x00|0x80 0x00|0x20 0x00"),
+        *("0|8E00|2000", "0h|8000h|2000h", "00000000|00008000|00002000", "0000 0000|0000 8000|0000 2000"),
+        *("0|8000|2000", "0|32768|8192", "00000|32768|08192", "0|-32768|8240", "0.0|32768.0|8192.0"),
+        "0000 0000 0000 0000|1000 0000 0000 0000|0010 0000 0000 0000",
+    ],
+)
+@pytest.mark.parametrize("is_long", [False, True])
+def test_however_status_words_are_written(tmp_path, monkeypatch, words, is_long):
+    monkeypatch.setattr("gridsleuth.formats.recordings.delimited.BLOCK_ROWS", 16)
+    good, bad, untimed = words.split("|")
+    table = TABLE.iloc[:, :3].assign(status_4=[good] * 40 + [untimed] + [good] * 40 + [bad] + [good] * 8)
+    found = columns_of(read_recording(saved(tmp_path, table.melt("time") if is_long else table)))
+    assert [np.flatnonzero(np.isnan(values)).tolist() for values in found.values()] == [[81], [40, 81]]
+
+
+def test_status_words_that_may_be_either():
+    table = TABLE.iloc[:, :2].assign(status_4=[8000] + [0] * 89)
+    with pytest.warns(
+        GridsleuthWarning, match="taken to be hexadecimal; if not, give --status-words decimal"
+    ):
+        assert np.isnan(read_recording(table).read().values[0, 0])
+    assert not np.isnan(read_recording(table, status_words="decimal").read().values).any()
+
+
+@pytest.mark.parametrize(
+    ("flag", "own", "others"),
+    [
+        ("Elm PMU Status", "Elm Bus 1 Voltage", "Oak Bus 1 Voltage"),
+        ("Status Elm", "Acme North Elm Voltage", "Acme North Oak Elm Current"),
+        ("Elm Status", "Elm Voltage", "Elm Creek Voltage|Elm Creek Status"),
+        ("Elm.Status.ST", "Elm.Bus.VM", "Elm Creek.Bus.VM"),
+        ("ELM:ABBS Elm Status Flags", "ELM-PM2:ABBV Elm Bus Voltage", "ELM_2-PM1:ABBV Elm Two Voltage"),
+        ("Bus 4 Status", "vm_4", "vm_5"),
+    ],
+)
+def test_a_status_column_finds_its_pmu_by_name(flag, own, others):
+    rest = {name: 0 if "Status" in name else 1.0 for name in others.split("|")}
+    table = TABLE[["time"]].assign(**{flag: [0x8000] + [0] * 89, own: 1.0}, **rest)
+    assert [name for name, values in columns_of(read_recording(table)).items() if np.isnan(values[0])] == [
+        own
+    ]
+
+
+def test_zeros_are_lost_frames_only_where_the_whole_pmu_has_them():
+    table = TABLE.copy()
+    table.loc[3, ["vm_4", "va_4", "im_4_5_1", "ia_4_5_1"]] = 0
+    table.loc[5, ["im_4_5_1", "ia_4_5_1"]] = 0
+    table.loc[7, ["vm_4", "va_4"]] = 0
+    assert np.argwhere(np.isnan(read_recording(table).read().values)).tolist() == [
+        [3, k] for k in (0, 1, 4, 5)
+    ]
+    assert_same(read_recording(table, ignore_status=True), table)
+    (pair,) = read_snapshots(pd.DataFrame({"state": ["before", "after"], "vm_4": [1.0, 0], "va_4": [3.0, 0]}))
+    assert pair.after == {"vm_4": 0, "va_4": 0}
+
+
+def test_words_for_no_reading(tmp_path, run):
+    words = "Configure|Unit Down|Arc Off-line|OVER RANGE|n. def.|Non Numérique|NeuN|не число|NaN (非数値)|#NV|#¡VALOR!"
+    words = [
+        *words.split("|"),
+        "-nan(ind)",
+        "-1.#IND00",
+        "[-11059] No Good Data For Calculation",
+        "+unendlich",
+    ]
+    table = TABLE.astype({"vm_4": str})
+    table.loc[: len(words) - 1, "vm_4"] = words
+    assert np.isnan(read_recording(saved(tmp_path, table)).read().values).sum() == len(words)
+    table.loc[50, "vm_4"] = "Site State"
+    code, _, error = run("inspect", saved(tmp_path, table))
+    assert (code, "line 52" in error, "--missing" in error) == (2, True, True)
+    assert run("inspect", saved(tmp_path, table), "--missing", "site state")[0] == 0
+    assert np.isnan(read_recording(table, missing="Site State").read().values).sum() == len(words) + 1
+
+
+def test_columns_that_a_map_leaves_blank_draw_no_warning(network):
+    table = TABLE.iloc[:, :5].set_axis(["time", "Elm V mag", "Elm V ang", "Oak V mag", "Heat"], axis=1)
+    rows = ["Elm V mag,vm,4", "Elm V ang,va,4", "Oak V mag,vm,", "Heat,ignore,"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert len(read_recording(table, channels=channel_map(*rows)).on(network).columns) == 2
+    with pytest.warns(GridsleuthWarning, match="name no channel: Heat$"):
+        read_recording(table, channels=channel_map(*rows[:3])).on(network)

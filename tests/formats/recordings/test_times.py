@@ -174,3 +174,117 @@ def test_a_long_table_by_bus():
         for b in (4, 5)
     ]
     assert_same(read_recording(pd.concat(parts)), TABLE.iloc[:, :5])
+
+
+@pytest.mark.parametrize(
+    ("date", "month"),
+    [
+        ("15-Okt-2024", 10),
+        ("15. Mrz. 2024", 3),
+        ("15-MÄR-24", 3),
+        ("15 févr. 2024", 2),
+        ("15-juil.-2024", 7),
+        ("jue., 15 de agosto de 2024", 8),
+        ("15-gen-2024", 1),
+        ("15-out-2024", 10),
+        ("15 mrt 2024", 3),
+        ("15. marrask. 2024", 11),
+        ("15 października 2024", 10),
+        ("15. července 2024", 7),
+        ("15 Ağu 2024", 8),
+        ("2024. szept. 15.", 9),
+        ("15 мая 2024 г.", 5),
+        ("15-8月-2024", 8),
+        ("2024年12月15日", 12),
+        ("Sept 15, 2024", 9),
+    ],
+)
+@pytest.mark.parametrize("time", ["10:20:30.5", "10.20.30,5"])
+def test_months_in_other_languages(tmp_path, date, month, time):
+    recording = read_recording(saved(tmp_path, f"time;vm_1\n{date} {time};1\n"))
+    assert recording.start == datetime(2024, month, 15, 10, 20, 30, 500_000)
+
+
+@pytest.mark.parametrize("month", ["jui", "Marathon"])
+def test_a_word_that_is_no_one_month_is_refused(tmp_path, month):
+    with pytest.raises(InputError, match="is not a time"):
+        read_recording(saved(tmp_path, f"time,vm_1\n15-{month}-2024 10:00:00,1\n"))
+
+
+@quiet
+@pytest.mark.parametrize("how", ["floor", "round"])
+@pytest.mark.parametrize(
+    ("rate", "unit"), [(12, "100ms"), (15, "100ms"), (25, "100ms"), (120, "10ms"), (25, "s")]
+)
+def test_rates_that_do_not_divide_the_rounding(rate, unit, how):
+    table = plain(8 * rate, rate)
+    rounded = getattr(table["time"].dt, "floor" if unit == "s" else how)(unit)
+    table = table[rounded.dt.second != 3]
+    # A time that lies halfway is rounded now up and now down.
+    assert_same(
+        read_recording(table.assign(time=rounded)),
+        table,
+        1.01 / rate if rate % 12 == 0 and how == "round" else 2e-6,
+    )
+
+
+def squeezed(table, share):
+    second = table["time"].dt.floor("s")
+    return table.assign(time=(second + (table["time"] - second) * share).dt.floor("ms"))
+
+
+@quiet
+@given(st.sampled_from([10, 25, 30, 50]), st.sampled_from([1e6 / 2**24, 0.24, 0.5]), st.integers(0, 999))
+def test_bunched_stamps_with_lost_frames(rate, share, seed):
+    table = plain(6 * rate, rate)[seed % rate :]
+    table = table.drop(table.sample(3, random_state=seed).index)
+    assert_same(read_recording(squeezed(table, share)), table, 2e-6)
+
+
+@quiet
+def test_one_pmu_of_a_long_table_is_bunched():
+    table = plain(150)
+    long = [squeezed(table[["time", "vm_4"]], 0.24), table[["time", "vm_5"]]]
+    rows = pd.concat(part.melt("time", var_name="tag") for part in long).sort_values("time")
+    assert_same(read_recording(rows), table[["time", "vm_4", "vm_5"]], 2e-6)
+
+
+def test_bunches_that_end_are_named_but_not_spread():
+    table = plain(3000)
+    with pytest.warns(GridsleuthWarning, match="bunched.*too unevenly"):
+        read_recording(pd.concat([squeezed(table[:2400], 0.24), table[2400:]]))
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.sampled_from([1, 5, 10, 30, 60]), st.floats(0, 0.5), st.integers(0, 999))
+def test_lost_frames_are_not_taken_for_bunches(rate, lost, seed):
+    table = plain(20 * rate, rate).sample(frac=1 - lost, random_state=seed).sort_index()
+    assert_same(read_recording(table), table)
+
+
+def with_fracsec(table, base, quality=0):
+    micros = table["time"].astype("datetime64[us]").astype("int64")
+    counts = np.rint(micros % 10**6 * (base / 1e6)).astype(int) + (quality << 24)
+    return table.drop(columns="time").assign(SOC=micros // 10**6, FRACSEC=counts)
+
+
+@pytest.mark.parametrize("rate", [25, 30, 60])
+@pytest.mark.parametrize(
+    ("base", "quality"),
+    [(10**6, 0), (10**6, 15), (2**24 - 1, 0), (2**20, 0), (1000, 0), (10**9, 0), (3600, 0)],
+)
+def test_the_time_base_of_a_fracsec_column(tmp_path, base, quality, rate):
+    table = plain(3 * rate, rate)[7:].drop(range(2 * rate - 3, 2 * rate + 2))
+    assert_same(
+        read_recording(saved(tmp_path, with_fracsec(table, base, quality))), table, max(1 / base, 2e-6)
+    )
+
+
+def test_a_time_base_that_the_counts_leave_open():
+    table = with_fracsec(TABLE[:9], 720)
+    with pytest.raises(InputError, match=r"column FRACSEC.*--time-base"):
+        read_recording(table)
+    assert_same(read_recording(table, time_base=720), TABLE[:9], 2e-6)
+    assert read_recording(table.assign(TIME_BASE=720)).read().offsets[3] == 0.1
+    with pytest.raises(InputError, match=r"row 6.*past its TIME_BASE of 100"):
+        read_recording(table, time_base=100)

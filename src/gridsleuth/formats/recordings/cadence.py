@@ -101,6 +101,9 @@ class Rounding:
             for tenths in (0, 5, 1, 2, 3, 4, 6, 7, 8, 9)
         ]
 
+        if choices[0].frames * resolution == SECOND:  # one frame to a stamp explains no repeat
+            choices = choices[1:] or choices
+
         def merit(choice: Rounding) -> tuple[int, bool]:
             """Cutting and rounding can give the same counts; then exports tend to start on the second."""
             first = choice.spread(start, choice.sizes(start) - at_start)
