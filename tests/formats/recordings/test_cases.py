@@ -4,7 +4,14 @@ import pandas as pd
 import pytest
 from pmu_files import saved
 
-from gridsleuth import InputError, read_network, read_sequences, read_snapshots, write_table
+from gridsleuth import (
+    GridsleuthWarning,
+    InputError,
+    read_network,
+    read_sequences,
+    read_snapshots,
+    write_table,
+)
 
 PAIRS = "case,state,vm_4,va_4\n7,after,1.01,\n7,Before,1.02,-3.5\n2,after,1,2\n"
 
@@ -51,3 +58,12 @@ def test_steps_come_in_order(tmp_path):
 def test_faults(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read_snapshots(saved(tmp_path, text))
+
+
+def test_what_typing_in_a_spreadsheet_adds(tmp_path):
+    path = tmp_path / "steps.csv"
+    path.write_text("case,step,va_4\n-,,-\nnorth,1,(3.5)\nNorth.,2,4.5-\na,1,1\nA,1,2\nTotal,5,-5\n")
+    with pytest.warns(GridsleuthWarning) as heard:
+        found = {case.case: [step["va_4"] for step in case.steps] for case in read_sequences(path)}
+    assert found == {"north": [-3.5, -4.5], "a": [1], "A": [2]}
+    assert [("line 7" in str(w.message), "one case" in str(w.message)) for w in heard] == [(1, 0), (0, 1)]

@@ -288,3 +288,17 @@ def test_a_time_base_that_the_counts_leave_open():
     assert read_recording(table.assign(TIME_BASE=720)).read().offsets[3] == 0.1
     with pytest.raises(InputError, match=r"row 6.*past its TIME_BASE of 100"):
         read_recording(table, time_base=100)
+
+
+def test_rows_with_no_time_add_nothing(tmp_path):
+    text = TABLE.melt("time", var_name="tag").to_csv(index=False) + ",,\nTotal,,12.5\n"
+    with pytest.warns(GridsleuthWarning, match="rows with no time"):
+        assert_same(read_recording(saved(tmp_path, text)), TABLE)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_simulators_varying_steps_are_not_bunches():
+    bursts = [start + 1e-4 * 2.0 ** np.arange(12) for start in (0, 0.5, 1, 1.3, 2, 3, 4.1)]
+    times = np.unique(np.concatenate(bursts).round(6))
+    offsets = read_recording(pd.DataFrame({"time": times, "vm_1": 1.0})).read().offsets
+    np.testing.assert_allclose(offsets, times - times[0], atol=1e-9)

@@ -171,6 +171,8 @@ class Bunches:
             step = usual_step(seconds, fractions)
             if len(ends) < 2 or not USUAL_RATES[0] - 1.5 < top / step < (SECOND - 1.9 * step) / step:
                 continue
+            if np.quantile(np.abs(np.diff(fractions) - step), 0.75) > step or np.median(ends) < top / 2:
+                continue  # a simulator's varying steps
             own, sweep = np.flatnonzero(latest == top), Sweep.of(seconds, fractions)
             is_regular = sweep and sweep.rate in USUAL_RATES and self._latest[own].max() < top + step / 2
             found.append((own, top, sweep if is_regular else None))

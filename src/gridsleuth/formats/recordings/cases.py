@@ -1,6 +1,7 @@
 """Tables of snapshots and of sequences: readings by case."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from gridsleuth.formats.recordings import cells
 from gridsleuth.formats.recordings.assembly import assemble
 from gridsleuth.formats.recordings.channel_map import read_channel_map
 from gridsleuth.formats.recordings.clock import is_time_name
+from gridsleuth.formats.recordings.missing import SUMMARIES
 from gridsleuth.formats.recordings.opening import Source, open_table
 from gridsleuth.formats.recordings.options import MAX_CELLS_IN_MEMORY, Options, check_count
 from gridsleuth.formats.recordings.readings import find_readings
@@ -43,7 +45,7 @@ def read_snapshots(
     name, rows = _read(source, "state", network, channels, Options(**options))
     cases: dict[Case, dict[str, _Row]] = {}
     for row in rows:
-        if (state := row.label.lower()) not in ("before", "after"):
+        if (state := _folded(row.label)) not in ("before", "after"):
             raise InputError(
                 f"the state is {quoted(row.label)}", "Write `before` or `after`.", name, row.place
             )
@@ -89,6 +91,25 @@ def _add(rows: dict[Any, _Row], key: str | int, row: _Row, what: str, source: st
         )
 
 
+def _folded(text: str) -> str:
+    return cells.tidy(text).rstrip(".")
+
+
+def _spelt_alike(ids: list[str], labels: list[str], source: str) -> list[str]:
+    """`North` and `north` are one case if their rows complete each other, and two if both have the same row."""
+    rows: dict[str, list[int]] = defaultdict(list)
+    for row, case in enumerate(ids):
+        rows[_folded(case)].append(row)
+    result = list(ids)
+    for own in rows.values():
+        spellings = Counter(ids[row] for row in own)
+        if len(spellings) > 1 and len({_folded(labels[row]) for row in own}) == len(own):
+            warn(f"{source}: {some_of(list(map(quoted, spellings)))} were taken to be one case")
+            for row in own:
+                result[row] = spellings.most_common(1)[0][0]
+    return result
+
+
 def _ids(texts: list[str], array: Arrow, table: Table) -> list[Case]:
     """Text files have no types, so there ids are numbers if all are written as whole numbers."""
     is_typed = table.file_format in ("Parquet", "DataFrame")
@@ -132,7 +153,7 @@ def _read(
     for batch in table.batches(keys + list(readings)):
         values = numbers.read(batch, {k: (column.read, None) for k, column in words.items()})
         texts = [cells.texts(array) for array in batch.arrays[: len(keys)]]
-        has_keys = np.array([any(row) for row in zip(*texts, strict=True)])
+        has_keys = np.array([any(text.strip("-") for text in row) for row in zip(*texts, strict=True)])
         filled = np.flatnonzero(has_keys | np.isfinite(values).any(axis=1)).tolist()
         blocks.append(values[filled].astype(float))
         labels += [texts[0][row] for row in filled]
@@ -141,16 +162,24 @@ def _read(
         check_count(len(places) * len(table.fields), MAX_CELLS_IN_MEMORY, "cells", name)
     for note in notes:
         warn(f"{name}: {note}")
+    if (
+        ids
+        and _folded(ids[-1]) in SUMMARIES
+        and ids.count(ids[-1]) == 1
+        and _folded(labels[-1]) not in ("1", "after")
+    ):
+        warn(f"{name}: left out {places.pop()}, which sums up the others")
+        del labels[-1], ids[-1]
     if not places:
         raise no_rows(name)
     if case_column is not None and "" in ids and any(ids):
         raise InputError("the case is empty", "Fill it in every row.", name, places[ids.index("")])
     cases = (
-        _ids(ids, table.head.arrays[case_column], table)
+        _ids(_spelt_alike(ids, labels, name), table.head.arrays[case_column], table)
         if case_column is not None and any(ids)
         else [None] * len(ids)
     )
-    matrix = np.concatenate(blocks)
+    matrix = np.concatenate(blocks)[: len(places)]
     seconds = np.arange(len(matrix), dtype=float) * 1e9  # so far apart that no rate is read into the rows
     recording = assemble(signals, lambda _: iter([(seconds, matrix.copy())]), options, name, is_timed=False)
     recording = _as_named(recording) if network is None else recording.on(network)

@@ -27,6 +27,7 @@ _STATUSES = dict.fromkeys(("good", "ok", "normal", "valid"), 0.0) | dict.fromkey
 )
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([, '’])[0-9]{3})+(?:\.[0-9]*)?")
+_NEGATIVE = re.compile(r"\(([0-9][^()]*)\)|([0-9].*)-")  # as spreadsheets may show it
 _HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,8}")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _SAMPLE_CELLS = 5000
@@ -39,6 +40,8 @@ def tidy(cell: str) -> str:
 
 
 def _in_point_style(cell: str) -> float | None:
+    if cell[-1:] in (")", "-") and (match := _NEGATIVE.fullmatch(cell)):
+        cell = f"-{match[1] or match[2]}"
     if _PLAIN.fullmatch(cell):
         return float(cell.replace("d", "e"))
     return float(re.sub("[, '’]", "", cell)) if _GROUPED.fullmatch(cell) else None

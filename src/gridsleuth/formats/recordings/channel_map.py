@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from gridsleuth.formats.recordings import cells
+from gridsleuth.formats.recordings.missing import SUMMARIES
 from gridsleuth.formats.recordings.opening import Source, open_table
 from gridsleuth.formats.recordings.options import MAX_COLUMNS, Options, check_count
 from gridsleuth.formats.recordings.signals import FLAGS, MEASURED, PHASES, POSITIVE, Signal, unit_kind
@@ -113,7 +114,8 @@ def read_channel_map(source: Source) -> ChannelMap:
         for row, texts in enumerate(zip(*map(cells.texts, batch.arrays), strict=True)):
             given = dict.fromkeys(_COLUMNS, "") | dict(zip(positions, texts, strict=True))
             try:
-                if any(texts):
+                is_summary = given["column"].lower() in SUMMARIES and not given["quantity"]
+                if any(text.strip("-") for text in texts) and not is_summary:
                     entries.append(_entry(given, batch.place(row)))
             except InputError as error:
                 raise error.within(table.source, batch.place(row)) from None
@@ -128,12 +130,12 @@ def read_channel_map(source: Source) -> ChannelMap:
 def _entry(given: dict[str, str], where: str) -> Entry:
     if not given["column"]:
         raise InputError("the row names no column", "Fill in `column`, or remove the row.")
-    quantity = given["quantity"].lower()
+    quantity = cells.tidy(given["quantity"])
     place = _place(quantity, given)
     if quantity not in (*MEASURED, *FLAGS, IGNORE) and (quantity or place):
         choices = ", ".join((*MEASURED, *FLAGS, IGNORE))
         raise InputError(f"{quoted(given['quantity'])} is not a quantity", f"Use one of: {choices}.")
-    unit = parse_unit(unit_kind(quantity), given["unit"])
+    unit = parse_unit(unit_kind(quantity), cells.tidy(given["unit"]))
     if unit is None and given["unit"] not in ("", UNKNOWN) and quantity in MEASURED:
         cause = f"{quoted(given['unit'])} is not a unit of {quantity}"
         raise InputError(cause, f"Use {CHOICES[unit_kind(quantity)]}.")

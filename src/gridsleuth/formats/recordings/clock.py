@@ -10,7 +10,7 @@ import pyarrow as pa
 from gridsleuth.formats.recordings import cells
 from gridsleuth.formats.recordings.cadence import time_base_of
 from gridsleuth.formats.recordings.cells import Numbers, NumberStyle
-from gridsleuth.formats.recordings.missing import is_missing
+from gridsleuth.formats.recordings.missing import SUMMARIES, is_missing
 from gridsleuth.formats.recordings.options import Options
 from gridsleuth.formats.recordings.stamps import (
     DAY,
@@ -46,6 +46,7 @@ _FRACTION_NAME = re.compile(
     rf"(?:frac(?:tion|tional)?(?:of)?(?:sec(?:ond)?s?)?|fos|subsec(?:ond)?s?)(?P<unit>{'|'.join(_UNIT_WORDS)})?"
 )
 _FRACSEC_COUNTS = 1 << 24  # the byte above is the time quality
+_FRACSEC_WORD = 1 << 32
 _TIME_BASE_REMEDY = "Give --time-base with the counts in one second, such as 1000000."
 # Numbers by size: (from, to, microseconds per count, count at 1970).
 _EPOCHS = (
@@ -214,11 +215,12 @@ class Clock:
             known = (times != NO_TIME) & np.isfinite(parts)
             times, parts = times[known], parts[known]
             per_count = _UNITS[unit or "s"]
-            if not len(parts) or parts.min() < 0:
+            if not len(parts):
                 continue
-            if name and not unit and not (parts % 1).any() and parts.max() < 2**32:
-                per_count = SECOND / self._time_base(times // SECOND, parts.astype(np.int64), column, options)
-            elif parts.max() * per_count > SECOND:
+            if name and not unit and (parts.max() > 1 or not (parts % 1).any()):
+                counts = parts.clip(0, _FRACSEC_WORD).astype(np.int64)
+                per_count = SECOND / self._time_base(times // SECOND, counts, column, options)
+            elif parts.min() < 0 or parts.max() > SECOND / per_count:
                 continue
             self.columns.append(column)
             self._fraction = numbers, per_count
@@ -229,13 +231,10 @@ class Clock:
         if base is None and (stated := table.find("timebase")) is not None:
             number = NumberStyle().parse(cells.texts(table.head.arrays[stated][:1])[0])
             base = int(number) if number and 1 <= number < 1e12 else None
-        if base is None and counts.max() < 10**9:
-            # Nanoseconds are the one count that is too wide for the field of C37.118.
-            base = (
-                10**9
-                if np.ptp(counts) > _FRACSEC_COUNTS and time_base_of(seconds, counts // 1000) == SECOND
-                else None
-            )
+        # Nanoseconds are the one count that is too wide for the field of C37.118.
+        is_wide = counts.max() < 10**9 and np.ptp(counts) > _FRACSEC_COUNTS
+        if base is None and is_wide and time_base_of(seconds, counts // 1000) == SECOND:
+            base = 10**9
         if (base := base or time_base_of(seconds, counts % _FRACSEC_COUNTS)) is None:
             cause = "the counts do not show how many of them make a second"
             raise InputError(cause, _TIME_BASE_REMEDY, table.source, f"column {table.name(column)}")
@@ -245,6 +244,12 @@ class Clock:
 
     def read(self, batch: Batch) -> Ints:
         """The batch's first arrays are those of `columns`. A row with an empty time gets `NO_TIME`."""
+        try:
+            return self._read(batch)
+        except InputError:
+            return self._read(cells.emptied(batch, SUMMARIES))
+
+    def _read(self, batch: Batch) -> Ints:
         array = batch.arrays[0]
         if pa.types.is_temporal(array.type):
             times = _from_arrow(array)
@@ -260,8 +265,8 @@ class Clock:
             parts = self._fraction[0].read(Batch(batch.arrays[: len(self.columns)], batch.place))[:, 0]
             parts = parts.astype(float)
             if self._is_fracsec:
-                parts = parts % _FRACSEC_COUNTS
-                if (wrong := known & (parts * self._fraction[1] > SECOND)).any():
+                parts = np.where((parts >= 0) & (parts < _FRACSEC_WORD), parts % _FRACSEC_COUNTS, parts)
+                if (wrong := known & ((parts < 0) | (parts > SECOND / self._fraction[1]))).any():
                     cause = f"FRACSEC is past its TIME_BASE of {SECOND / self._fraction[1]:,.0f}"
                     row = int(np.argmax(wrong))
                     raise self.table.error(cause, _TIME_BASE_REMEDY, batch, row, self.columns[-1])

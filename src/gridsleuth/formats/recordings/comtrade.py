@@ -22,7 +22,7 @@ from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.units import parse_unit
 
 _COUNTS = re.compile(r"\s*([0-9]{1,9})\s*,\s*([0-9]{1,9})\s*A\s*,\s*([0-9]{1,9})\s*D\s*", re.IGNORECASE)
-_DATA_SECTION = re.compile(rb"--- *file type: *DAT[^\n]*\n", re.IGNORECASE)
+_DATA_SECTION = re.compile(rb"---\W{0,9}file\W{1,9}type:\W{0,9}DAT[^\r\n]*(?:\r*\n|\r)", re.IGNORECASE)
 _SAMPLE_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _MISSING = {"ASCII": 99999, "BINARY": -(2**15), "BINARY32": -(2**31), "FLOAT32": float(np.finfo("f4").min)}
 _STAMP_RANGE = 2**32
@@ -224,7 +224,7 @@ def open_comtrade(source: str) -> Table:
 
     def rows() -> Iterator[Floats]:
         if record.encoding == "ASCII":
-            return _text_rows(path, before_data.count(b"\n"), record)
+            return _text_rows(path, len(before_data.splitlines()), record)
         return _binary_rows(path, len(before_data), record)
 
     stamped = record.rate <= 0 or any(_stamps_fit(block[:, 1], record) for block in islice(rows(), 1))

@@ -11,7 +11,7 @@ from gridsleuth.formats.recordings.options import MAX_COLUMNS, check_count
 from gridsleuth.formats.recordings.signals import MEASURED, Signal, phase_letters
 from gridsleuth.formats.recordings.table import Arrow, Field, Table
 from gridsleuth.formats.recordings.words import words_of
-from gridsleuth.model.arrays import Ints
+from gridsleuth.model.arrays import Bools, Ints
 from gridsleuth.model.channels import Channel
 
 _DEVICES = (
@@ -52,8 +52,9 @@ class Keys:
         describing = tags[1:] if unit is None else [unit, *tags[1:]]
         self.columns = self.naming + ([] if self.value is None else describing)
 
-    def codes(self, arrays: Sequence[Arrow], rows: int) -> Ints:
-        """The arrays are those of `columns`."""
+    def codes(self, arrays: Sequence[Arrow], timed: Bools) -> Ints:
+        """The arrays are those of `columns`. A key that only rows with no time have is none."""
+        rows = len(timed)
         if not self.columns:
             return np.full(rows, self.seen.setdefault((), 0))
         encoded = [cells.distinct(array) for array in arrays]
@@ -62,8 +63,8 @@ class Keys:
             _, firsts, combined = np.unique(
                 combined * len(names) + which, return_index=True, return_inverse=True
             )
-        codes = np.empty(len(firsts), np.int64)
-        for k in np.argsort(firsts):
+        codes, order = np.zeros(len(firsts), np.int64), np.argsort(firsts)
+        for k in order[np.bincount(combined, timed)[order] > 0]:
             key = tuple(cells.plain_id(names[which[firsts[k]]]) for names, which in encoded)
             codes[k] = self.seen.setdefault(key, len(self.seen))
         check_count(len(self.seen), MAX_COLUMNS, "different signals", self.table.source)

@@ -24,6 +24,7 @@ _PATTERNS = re.compile(
     r"|[+-]?nan ?\(.{0,30}\)|[+-]?1[.,]#(?:inf|ind|[qs]nan)0*"  # .NET, and the C library of Windows
     r"|\[-[0-9]{4,6}\] .*"  # an error of PI DataLink
 )
+SUMMARIES = ("total", "totals", "sum", "average", "mean", "minimum", "maximum", "min", "max")  # of a column
 
 
 def _letters(text: str) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from statistics import median
 
-from gridsleuth.formats.recordings.cells import NumberStyle, holds_numbers, texts
+from gridsleuth.formats.recordings.cells import NumberStyle, distinct, holds_numbers, is_number, texts
 from gridsleuth.formats.recordings.headers import interpret
 from gridsleuth.formats.recordings.signals import MEASURED, PHASES, Signal
 from gridsleuth.formats.recordings.status import is_status_word
@@ -41,7 +41,10 @@ def _with_epg_units(signals: list[Signal], arrays: list[Arrow]) -> list[Signal]:
         else _EPG_UNITS.get(signal.quantity, UNKNOWN)
         for signal in signals
     ]
-    return [replace(signal, unit=unit) for signal, unit in zip(signals, units, strict=True)]
+    return [
+        replace(signal, unit=unit) if is_epg_name(signal.header) else signal
+        for signal, unit in zip(signals, units, strict=True)
+    ]
 
 
 def find_readings(table: Table, taken: Collection[int]) -> dict[int, Signal]:
@@ -50,12 +53,14 @@ def find_readings(table: Table, taken: Collection[int]) -> dict[int, Signal]:
         return table.signals
     rest = [k for k in range(len(table.fields)) if k not in taken and table.fields[k].name]
     signals = interpret([table.fields[k] for k in rest], table.source)
-    if table.keys[0] == "datetime" and all(is_epg_name(signal.header) for signal in signals):
+    if "datetime" in table.keys and 2 * sum(is_epg_name(signal.header) for signal in signals) > len(signals):
         signals = _with_epg_units(signals, [table.head.arrays[k] for k in rest])
     found, words = {}, []
     for k, signal in zip(rest, signals, strict=True):
         if signal.origin == "name" or holds_numbers(table.head.arrays[k], _flag_test(signal)):
             found[k] = signal
+        elif signal.quantity in MEASURED and any(map(is_number, distinct(table.head.arrays[k])[0])):
+            found[k] = signal  # readings after a stretch of text, which reading then names
         else:
             words.append(signal.header)
     if words:

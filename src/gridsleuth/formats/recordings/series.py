@@ -64,7 +64,7 @@ class Series:
 
     def _find_rounding(self, times: Ints, readings: dict[int, Signal]) -> Rounding | None:
         head = self.table.head
-        codes = self.keys.codes([head.arrays[k] for k in self.keys.columns], len(head))
+        codes = self.keys.codes([head.arrays[k] for k in self.keys.columns], times != NO_TIME)
         known = times > (_UNSET_UNTIL if self.clock.is_dated and times.max() > _SET_FROM else NO_TIME)
         repeats = (np.diff(times) == 0) & known[1:]
         # At 12 or 120 frames per second only one row in six repeats a rounded time.
@@ -125,7 +125,7 @@ class Series:
             if self._clock_change >= 0:
                 times[known & (row + np.arange(len(times)) >= self._clock_change)] += HOUR
             row += len(batch)
-            keys = self.keys.codes(batch.arrays[len(self.clock.columns) : len(self._leading)], len(batch))
+            keys = self.keys.codes(batch.arrays[len(self.clock.columns) : len(self._leading)], known)
             for bunched, sweep in self._sweeps or ():
                 times = np.where(known & np.isin(keys, bunched), sweep.spread(times), times)
             yield times, keys, batch
@@ -265,6 +265,7 @@ def _period(times: Ints, keys: Ints) -> int:
     return int(np.median(steps)) if len(steps) else 0
 
 
+@np.errstate(all="ignore")
 def _take_turns(values: Floats, count: int) -> bool:
     """Whether each row is far more like the one `count` rows on than like the next."""
     if count < 2 or len(values) < 4 * count:

@@ -7,13 +7,14 @@ import numpy as np
 
 from gridsleuth.formats.recordings import cells
 from gridsleuth.formats.recordings.quality import DATA_ERROR, TIME_ERROR
-from gridsleuth.formats.recordings.table import Arrow
+from gridsleuth.formats.recordings.table import Arrow, quoted
 from gridsleuth.model.arrays import Floats
 
 _MARKED = re.compile(r"(?:0x|16#|&h|[$#x])([0-9a-f]{1,8})|([0-9a-f]{1,8})h")
 _BINARY = re.compile(r"(?:0b)?([01]{16})")
 _BARE = re.compile(r"(?!bad$)[0-9a-f]{1,4}|[0-9a-f]{8}")
 _IN_BYTES = re.compile(r"[0-9a-f]{2}(?:[ :-][0-9a-f]{2}){1,3}|[0-9a-f]{4} [0-9a-f]{4}")
+_GROUPED = re.compile(r"([1-9][0-9]?)([,.' ])([0-9]{3})")
 _CLEAR_MARGIN = 2  # bits
 
 
@@ -45,13 +46,26 @@ class StatusWords:
     ) -> None:
         self.name, self.style, self.note = name, style, note
         self._base = {"hex": 16, "decimal": 10, None: None}[stated]
+        self._has_told = False
 
     def read(self, array: Arrow) -> Floats:
         texts, which = cells.distinct(array)
-        words = [cells.plain_id(cells.tidy(text)) for text in texts]
+        words = [self._ungrouped(cells.tidy(text)) for text in texts]
         self._base = self._base or max(filter(None, map(_base_shown, words)), default=None)
         base = self._base or self._likelier_base(words)
-        return np.array([self._value(word, base) for word in words], dtype=float)[which]
+        values = [self._value(word, base) for word in words]
+        if None in values and not self._has_told:
+            self._has_told = True
+            self.note(
+                f"{self.name} holds text such as {quoted(texts[values.index(None)])}, which is no known status"
+            )
+        return np.array(values, dtype=float)[which]
+
+    def _ungrouped(self, word: str) -> str:
+        """A word is a whole number, so the mark in 32,768 stands between thousands."""
+        match = _GROUPED.fullmatch(word)
+        is_whole = match and match[3] == "000" and match[2] == ".,"[self.style.comma]
+        return match[1] + match[3] if match and not is_whole else cells.plain_id(word)
 
     def _likelier_base(self, words: list[str]) -> int:
         """A PMU raises few flags at once: 8000 is one bit in hexadecimal, and six in decimal."""

@@ -17,7 +17,7 @@ _CLASSIC_TAG = re.compile(
     r"(.+?)(?:-P([MA])([0-9]+)|-(DF|FQ|SF))?:[A-Z]{0,3}?(VH?|IH?|[DQ]?F|S)", re.IGNORECASE
 )
 _LABELLED_TAG = re.compile(r"([^-]+-.*)_([VI])([120ABC])(_[0-9]+)?:(MAG|ANG)")
-_DESCRIBED_TAG = re.compile(r"[^\s:]+:[A-Z]+(?= +\S+ +\S)")  # a description has several words
+_DESCRIBED_TAG = re.compile(r"[^\s:]+:[A-Z]+(?=\s+\S+\s+\S)")  # a description has several words
 _EPG = re.compile(r"([^.]+)\.(.+)\.(VM|VA|IM|IA|FR|DF|PP|PQ|ST|AN|AV|DG|DV)", re.IGNORECASE)
 _EPG_TYPES = {"FR": "F", "PP": "P", "PQ": "Q", "ST": "STAT"}
 _OTHER_SEQUENCE = re.compile(r"(?:^|\s)[-0]S[VI]$")
