@@ -224,7 +224,7 @@ def test_thousands(tmp_path):
         (TEXT.replace(",10.85,", ',"10,850",'), "line 3, column va_4.*--decimal"),
         (TEXT.replace(",10.85,", ",10,85,"), "line 3: the row has 8 fields"),
         (TEXT.replace(",10.85,", ","), "line 3: the row has 6 fields"),
-        (TEXT + "Total,1,2,3,4,5,6\n", "line 92, column time: 'Total' is not a time"),
+        (TEXT + "Noon,1,2,3,4,5,6\n", "line 92, column time: 'Noon' is not a time"),
         (TEXT.replace("vm_5", "vm_4"), "two columns are named vm_4"),
         (HEADER + "\n", "no data rows"),
         (BODY, "no header row"),

@@ -212,6 +212,7 @@ def test_faults_in_a_channel_map(rows, message):
         ("Station V Current Magnitude|Phase I Voltage|Unit U Mag (kA)", "im vm im"),
         ("IY Magnitude|IAWPM Magnitude|Strom Elm|Elm Amps", "im im im im"),
         ("IX Magnitude|Feeder 2 Magnitude|Line 4-5 Magnitude|Elm Magnitude", "- - - vm"),
+        ("Strom Lake V mag|Elm:S 1 Voltage Magnitude", "vm vm"),
         ("Voltage (A)|Voltage (B)", "vm vmB"),
     ],
 )

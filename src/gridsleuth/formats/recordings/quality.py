@@ -52,7 +52,8 @@ class Screen:
 
     def apply(self, values: Floats) -> Floats:
         """May change `values` in place."""
-        lowest, highest = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        lows = np.fmin.reduce(values, axis=0)
+        lowest, highest = np.fmin.reduce(lows), np.fmax.reduce(values, axis=None)
         if lowest <= _PLACEHOLDERS[0] or highest > _HUGE:
             placeholders = (np.isin(values, _PLACEHOLDERS) | (np.abs(values) > _HUGE)) & self.measured
             if placeholders.any():
@@ -60,10 +61,10 @@ class Screen:
                 values[placeholders] = np.nan
         for k, members in self._flags:
             self._apply_flag(values, k, members)
-        if len(silent := np.flatnonzero((np.abs(values.take(self._voltages, axis=1)) < _ZERO).any(axis=0))):
+        if low := [self._voltages[k] for k in np.flatnonzero(lows[self._voltages] < _ZERO)]:
             self._drop_dead(values)
-            for k in silent.tolist() if self.zeros_are_lost else ():
-                self._drop_zeros(values, self._voltages[k])
+            for k in low if self.zeros_are_lost else ():
+                self._drop_zeros(values, k)
         return values
 
     def _drop_dead(self, values: Floats) -> None:
@@ -82,8 +83,9 @@ class Screen:
     def _drop_zeros(self, values: Floats, voltage: int) -> None:
         """Exporters fill a lost frame with zeros. A PMU that measures nothing still reads its own noise."""
         for members in self._owners.around(voltage):
+            if not len(rows := np.flatnonzero(np.abs(values[:, voltage]) < _ZERO)):
+                return
             parts = [m for m in members if self.signals[m].quantity in PHASOR_PARTS]
-            rows = np.flatnonzero(np.abs(values[:, voltage]) < _ZERO)
             if len(lost := rows[_all_zero(values[np.ix_(rows, np.array(parts))])]):
                 self.note(
                     f"the PMU with {self.signals[voltage].label} reads exactly zero at times, as lost frames are "

@@ -49,7 +49,9 @@ def point_tag(header: str, name: str, unit_text: str) -> Signal | None:
     """The tags that openPDC and openHistorian make, alone or before a description."""
     tag = _DESCRIBED_TAG.match(name)
     if tag and (signal := _bare_tag(header, tag[0], unit_text)):
-        return replace(signal, aliases=(tag[0],))
+        # `Elm:S 1 Voltage` is no tag, and a reading must never be taken for a flag.
+        is_doubtful = signal.quantity == "status" and not re.search("(?i)stat|flag", name[tag.end() :])
+        return None if is_doubtful else replace(signal, aliases=(tag[0],))
     return _bare_tag(header, name, unit_text)
 
 

@@ -111,7 +111,7 @@ def _closing_code(words: list[str], siblings: Siblings) -> str:
 
 def _kind_of(words: list[str], unit: str, siblings: Siblings) -> str:
     """Voltage or current. A whole word counts before a unit, and that before a letter, which may be a name."""
-    if spelt := [KINDS[word] for word in words if word in KINDS and len(word) > 4]:
+    if spelt := [KINDS[word] for word in words if word.removesuffix("s") in ("voltage", "current")]:
         return spelt[-1]
     is_phase = unit.lower() == "a" and (*words, "b") in siblings
     if by_unit := [kind for kind in "vi" if parse_unit(f"{kind}m", unit) and not is_phase]:
