@@ -28,7 +28,7 @@ def test_a_time_waits_for_the_slower_stream_but_not_for_ever():
     assert released(aligner, 0.19) == [[1, 1]]
     assert released(aligner, 0.21) == [[2, -1]]
     add(aligner, 1, [2], 0.25)
-    assert (released(aligner, 0.3), aligner.late) == ([], 1)
+    assert (released(aligner, 0.3), aligner.ledger.totals()["late_frames"]) == ([], 1)
 
 
 def test_a_closed_stream_is_not_waited_for():
@@ -47,7 +47,7 @@ def test_a_small_stream_with_a_wrong_clock_does_not_make_the_rest_late():
             add(aligner, 1, [frame], frame / 10, off=off)
             rows += released(aligner, frame / 10)
         assert rows[:290] == [[frame, -1] for frame in range(290)]
-        assert aligner.late + aligner.unaligned > 150
+        assert sum(aligner.ledger.totals().values()) > 150
 
 
 def test_the_others_go_on_when_the_leading_stream_stalls():
@@ -62,7 +62,7 @@ def test_a_repeat_is_passed_over_until_it_looks_like_a_clock_that_was_set_back()
     add(aligner, 0, range(5000), 0.0)
     assert len(released(aligner, 0.0)) == 5000
     add(aligner, 0, [0, 1], 1.0)
-    assert (released(aligner, 1.0), aligner.repeated) == ([], 2)
+    assert (released(aligner, 1.0), aligner.ledger.totals()["repeated_frames"]) == ([], 2)
     add(aligner, 0, [2], 40.0)
     assert released(aligner, 40.0) == [[2, -1]]
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from c37118_tools import device, running, sends, wait_until
+from watching import assert_same, edited, finals, named, watch
 
 import gridsleuth
 from gridsleuth import Monitor, Replay
-from gridsleuth.formats.c37118 import decode_data, encode_data
 from gridsleuth.formats.c37118.outgoing import Outgoing
 from gridsleuth.live import reloading
 from gridsleuth.live.store import Store
@@ -19,37 +19,6 @@ from gridsleuth.model.recording import Frames
 from gridsleuth.tracking.scanner import Scanner
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridsleuth.GridsleuthWarning")
-
-
-def watch(network, sources, frames=None, **options):
-    """The announcements and the last status: until the sources close, or until this many frames have come."""
-    monitor, heard = Monitor(network, sources, once=frames is None, **options), []
-    monitor.subscribe(heard.append)
-    if frames is None:
-        return heard, monitor.run()
-    with running(monitor):
-        wait_until(lambda: monitor.status().counters["received_frames"] >= frames, 180)
-    return heard, monitor.status()
-
-
-def finals(heard):
-    return list({news.record["id"]: news.finding for news in heard if news.finding.final}.values())
-
-
-def named(findings):
-    return [str(finding.candidates[0].event) for finding in findings]
-
-
-def assert_same(live, scanned):
-    assert named(live) == named(scanned)
-    for one, other in zip(live, scanned, strict=True):
-        assert (one.explained, one.offset_s) == (other.explained, pytest.approx(other.offset_s, abs=2e-6))
-        assert abs((one.time - other.time).total_seconds()) < 3e-6
-
-
-def edited(configuration, frames, edit):
-    edit(readings := decode_data(configuration, b"".join(frames)))
-    return encode_data(configuration, readings)
 
 
 @pytest.mark.parametrize("grid", ["ieee14", "ieee39", "npcc140", "wecc179"])
@@ -205,12 +174,8 @@ def test_a_leap_second_repeats_its_stamps_and_is_no_event(scene):
 
 
 def test_a_clock_that_is_set_back_is_followed(scene, logged):
-    def script(link):
-        sends(*scene.stream(0, 13, shift_s=3600))(link)
-        wait_until(lambda: logged("finding"))
-        link.send(b"".join(scene.stream(13)[1]))
-
-    with device(script) as url:
+    configuration, ahead = scene.stream(0, 13, shift_s=3600)
+    with device(sends(configuration, ahead + scene.stream(13)[1])) as url:
         heard, _ = watch(scene.network, url, timeout_s=60)
     assert named(finals(heard)) == scene.events
     hours = [(finding.time - scene.recording.start).total_seconds() for finding in finals(heard)]
@@ -237,6 +202,7 @@ def test_slow_identification_never_blocks_intake_and_loss_is_counted(scene, monk
     assert counters["lost_frames"] > 0
     assert counters["lost_frames"] + counters["frames"] == 780
     assert logged("lost_frames")
+    assert "--queue-mb" in logged("dropping_frames")[0]
 
 
 def test_a_restart_resumes_the_topology_and_repeats_nothing(scene, tmp_path, logged):

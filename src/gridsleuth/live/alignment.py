@@ -10,15 +10,15 @@ import numpy as np
 
 from gridsleuth.formats.c37118.data import SECOND
 from gridsleuth.live import logs
-from gridsleuth.live.clock import UNSET_UNTIL
+from gridsleuth.live.clock import BREAK, UNSET_UNTIL
+from gridsleuth.live.ledger import USED, Ledger
+from gridsleuth.live.repeats import MOST_REPEATS_S, EarlierRun
 from gridsleuth.model.arrays import Floats, Ints
 
 AWAITED_S = 5.0  # a stream that has been silent for longer is not waited for
 MOST_HELD_S = 10.0  # beyond the wait, for a stream that is ahead of the leading one
-MOST_REPEATS_S = 30.0  # then times that were seen before are taken to be a clock that was set back
 MOST_HELD_CELLS = 1 << 25
 _FAR = 60 * SECOND
-_BREAK = 10 * SECOND
 _WIDEST_TOLERANCE = 7000  # microseconds: under one frame at 120 per second
 _EARLIEST, _LATEST = -(1 << 62), 1 << 62
 
@@ -38,6 +38,7 @@ class Block:
 
 @dataclass(eq=False)
 class _Lane:
+    key: Hashable
     pmus: int = 0
     period: int = 0
     reach: int = _EARLIEST
@@ -55,14 +56,14 @@ class Aligner:
 
     def __init__(self, wait_s: float) -> None:
         self.wait_s = wait_s
-        self.late = self.repeated = self.unaligned = 0  # frames
+        self.ledger = Ledger()
+        self.earlier: EarlierRun | None = None
         self._lanes: dict[Hashable, _Lane] = {}
         self._released = _EARLIEST
         self._seen: deque[list[int]] = deque(maxlen=1000)  # spans of time that were released
-
-    def skip(self, first: int, last: int) -> None:
-        """An earlier run has dealt with these times."""
-        self._seen.append([first, last])
+        self._repeat: tuple[int, float] | None = (
+            None  # of the earlier run: up to when, and when it first came
+        )
 
     def close(self, key: Hashable) -> None:
         if key in self._lanes:
@@ -73,36 +74,43 @@ class Aligner:
         return min([_WIDEST_TOLERANCE, *(lane.period // 3 for lane in self._lanes.values() if lane.period)])
 
     def add(self, key: Hashable, block: Block, pmus: int, period: int) -> None:
-        jumps = (np.flatnonzero(np.diff(block.times) < -_BREAK) + 1).tolist()
-        if jumps:  # what came before the clock went back cannot be sorted in with what follows
-            self.unaligned += jumps[-1]
-            block = block.rows(slice(jumps[-1], None))
-        lane = self._lanes.setdefault(key, _Lane())
+        """Within a block, time must not go back by more than `BREAK`."""
+        lane = self._lanes.setdefault(key, _Lane(key))
         lane.pmus, lane.period, lane.heard, lane.is_open = pmus, period, block.arrived, True
         lane.reach = int(block.times[-1])
         if (np.diff(block.times) <= 0).any():
             count, block = len(block.times), block.rows(np.unique(block.times, return_index=True)[1])
-            self.repeated += count - len(block.times)
-        if self._released == _EARLIEST and self._seen:
-            first, last = self._seen[0]
-            old = (block.times >= first) & (block.times <= last + self._tolerance)
-            self.repeated += int(old.sum())
-            block = block.rows(np.flatnonzero(~old))
+            self.ledger.count(key, "repeated_frames", count - len(block.times))
+        if self._released == _EARLIEST:
+            block = self._without_earlier_run(key, block)
         elif self._has_gone_back(lane):
             seconds = (self._released - lane.reach) / SECOND
             logs.warning("clock_jump", f"the stream's time went back by {seconds:,.1f} s", seconds=-seconds)
             self._released = int(block.times[0]) - self._tolerance - 1
         behind = int(block.times.searchsorted(self._released + self._tolerance, "right"))
-        if len(self._lanes) == 1 and self._released - lane.reach > SECOND:
-            self.repeated += behind
-        else:
-            self.late += behind
+        is_repeat = len(self._lanes) == 1 and self._released - lane.reach > SECOND
+        self.ledger.count(key, "repeated_frames" if is_repeat else "late_frames", behind)
         if behind < len(block.times):
             lane.blocks.append(block.rows(slice(behind, None)))
 
+    def _without_earlier_run(self, key: Hashable, block: Block) -> Block:
+        if self.earlier is None:
+            return block
+        if self._repeat is None:
+            if (until := self.earlier.repeated_until(int(block.times[0]))) is None:
+                return block
+            self._repeat = until, block.arrived
+            self._seen.append([self.earlier.first, until])
+        until, since = self._repeat
+        if block.arrived - since > MOST_REPEATS_S:
+            return block
+        old = (block.times >= self.earlier.first) & (block.times <= until + self._tolerance)
+        self.ledger.count(key, "repeated_frames", int(old.sum()))
+        return block.rows(np.flatnonzero(~old))
+
     def _has_gone_back(self, lane: _Lane) -> bool:
         """Whether to follow a stream that is far behind what was released. A repeat is passed over."""
-        if self._released - lane.reach < _BREAK or lane is not self._leader(lane.heard):
+        if self._released - lane.reach < BREAK or lane is not self._leader(lane.heard):
             lane.behind_since = None
             return False
         lane.behind_since = lane.heard if lane.behind_since is None else lane.behind_since
@@ -144,7 +152,8 @@ class Aligner:
         for lane in self._lanes.values():
             if lane is not leader and self._released == _EARLIEST and lane.reach < floor:
                 self._discard(lane, math.inf)
-            due += _take(lane.blocks, horizon)
+            due += (taken := _take(lane.blocks, horizon))
+            self.ledger.count(lane.key, USED, sum(len(block.times) for block in taken))
             self._discard(lane, now - self.wait_s - MOST_HELD_S)
         return self._joined(due, width)
 
@@ -152,7 +161,7 @@ class Aligner:
         cells = sum(block.values.size for block in lane.blocks)
         while lane.blocks and (lane.blocks[0].arrived < arrived_before or cells > MOST_HELD_CELLS):
             cells -= lane.blocks[0].values.size
-            self.unaligned += len(lane.blocks.popleft().times)
+            self.ledger.count(lane.key, "unaligned_frames", len(lane.blocks.popleft().times))
 
     def _joined(self, blocks: list[Block], width: int) -> tuple[Ints, Floats]:
         if not blocks:
@@ -172,8 +181,8 @@ class Aligner:
                     np.where(np.isnan(values[at]), block.values, values[at]) if is_shared else block.values
                 )
                 filled[block.columns] = True
-        for span in np.split(times, np.flatnonzero(np.diff(times) > _BREAK) + 1):
-            if not (self._seen and 0 <= span[0] - self._seen[-1][1] <= _BREAK):
+        for span in np.split(times, np.flatnonzero(np.diff(times) > BREAK) + 1):
+            if not (self._seen and 0 <= span[0] - self._seen[-1][1] <= BREAK):
                 self._seen.append([int(span[0]), 0])
             self._seen[-1][1] = int(span[-1])
         self._released = int(times[-1])

@@ -12,6 +12,7 @@ from gridsleuth.live import logs
 from gridsleuth.model.recording import some_of
 
 FAULTS = ("bad", "dead", "unsynchronised", "frozen")
+STATES = ("ok", "silent", "dropped", *FAULTS)
 _STATES = np.array([*FAULTS, "ok"])
 _LEAST_WINDOW = 10  # frames; a state is what most of a second shows, so that a lost frame is no news
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -69,17 +70,19 @@ class Health:
             log("pmu_health", f"{some_of(names)}: {state}", source=self.source, pmus=names, state=state)
         self._states, self._window[:], self._window_frames = states, 0, 0
 
-    def status(self, silent_after_s: float) -> list[dict[str, Any]]:
+    def status(self, silent_after_s: float, dropping: str | None) -> list[dict[str, Any]]:
+        """`dropping` says why most of the stream's frames are not used, if they are not."""
         configuration = self.signals.configuration
         is_silent = time.monotonic() - self._heard > max(silent_after_s, 3 / (configuration.rate_hz or 1))
         shared = {
+            "dropping": dropping,
             "frames": self.frames,
             "last_time": iso(self._last_time),
             "delay_s": round(self._delay_s, 3),
         }
         return [
             {"source": self.source, "name": name, "id": station.id, "buses": list(buses)}
-            | {"state": "silent" if is_silent else state}
+            | {"state": "silent" if is_silent else "dropped" if dropping and state == "ok" else state}
             | shared
             | {f"{fault}_frames": count for fault, count in zip((*FAULTS, "trigger"), counts, strict=True)}
             for name, station, buses, state, counts in zip(

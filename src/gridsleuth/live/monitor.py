@@ -3,19 +3,21 @@
 import math
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
+from datetime import datetime
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from gridsleuth.formats.recordings.channel_map import read_channel_map
 from gridsleuth.live import logs
-from gridsleuth.live.health import iso
+from gridsleuth.live.health import iso, microseconds_of
 from gridsleuth.live.intake import Intake
 from gridsleuth.live.merging import Merger
 from gridsleuth.live.reloading import NetworkWatcher
+from gridsleuth.live.repeats import EarlierRun
 from gridsleuth.live.sources import Address, Source
 from gridsleuth.live.store import BULK, Store, StoreError
 from gridsleuth.live.tracker import Tracker
@@ -36,14 +38,6 @@ RECENT = 100  # findings in a status
 _TICK_S = 0.02
 _BATCH_BYTES = 1 << 20
 _LOSSES_EVERY_S, _STATUS_EVERY_S = 5.0, 600.0
-_LOSSES = {
-    "lost_frames": "were lost because identification fell behind; raise --queue-mb",
-    "late_frames": "came after their time had been released; raise --wait",
-    "unaligned_frames": "were too far ahead of the other streams; check the clocks",
-    "repeated_frames": "have times that were already dealt with, by this run or an earlier one of this store",
-    "mistimed_frames": "have time stamps that cannot be right",
-    "unmapped_frames": "have no channel with a place in the network",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +65,7 @@ class Status:
     disagreements: list[dict[str, Any]]
     findings: list[dict[str, Any]]  # the latest version of the most recent ones, without evidence and state
     data_age_s: float | None = None  # since the last frame that was scanned arrived
+    dropping: str | None = None  # why most of the latest frames were dropped, if they were
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -149,7 +144,8 @@ class Monitor:
         self._subscribers: list[Callable[[Announcement], None]] = []
         self._findings: deque[dict[str, Any]] = deque(maxlen=RECENT)
         self._state, self._events, self._reloads, self._final = "starting", list[str](), 0, 0
-        self._reported: dict[str, int] = {}
+        self._ledger = self._merger.ledger
+        self._dropped_early = {source: Counter[str]() for source in self._sources}
         self._scanned_to: float | None = None  # on the monotonic clock
 
     @property
@@ -193,6 +189,7 @@ class Monitor:
             [{"text": text, "since": iso(since)} for text, since in disagreements.items()],
             findings,
             None if self._scanned_to is None else round(time.monotonic() - self._scanned_to, 3),
+            self._ledger.dropping(),
         )
 
     def _counters(self) -> dict[str, int]:
@@ -201,8 +198,8 @@ class Monitor:
             "frames": tracker.frames if tracker else 0,
             "received_frames": sum(source.frames for source in self._sources),
             "queued_bytes": self._intake.bytes,
-            "lost_frames": self._intake.lost_frames,
-            **self._merger.counters(),
+            **self._ledger.totals(),
+            "lost_frames": self._intake.lost_frames,  # also while an identification holds up the ledger
             "findings": self._final,
             "failed_identifications": tracker.failures if tracker else 0,
             "network_reloads": self._reloads,
@@ -241,16 +238,17 @@ class Monitor:
             except StoreError as error:
                 logs.error("store_failed", f"stopping, as findings can no longer be kept: {error.cause}")
                 raise
-        self._report_losses()
+        self._ledger.report()
         logs.info("stopped", repr(status := self.status()), **status.counters)
         return status
 
     def _resume(self, tracker: Tracker, store: Store | None) -> None:
         self._events = tracker.events
-        if tracker.span:
-            self._merger.aligner.skip(*tracker.span)
         with self._lock:
             self._findings.extend(store.records(last=RECENT) if store else ())
+        if tracker.span:
+            found = [microseconds_of(datetime.fromisoformat(one["time"])) for one in self._findings]
+            self._merger.aligner.earlier = EarlierRun(*tracker.span, found)
 
     def _loop(self, tracker: Tracker) -> None:
         losses_at, status_at, give_up_at = (
@@ -264,19 +262,18 @@ class Monitor:
             is_over = time.monotonic() > give_up_at or not any(source.is_alive() for source in self._sources)
             arrivals, now = self._intake.take(_BATCH_BYTES)
             is_last = is_over and not len(self._intake)
-            self._merger.add(arrivals, self._network)
-            times, values = self._merger.release(now, is_last)
-            if len(times):
+            for times, values in self._merger.merge(arrivals, self._network, now, is_last):
                 tracker.feed(times, values, self._merger.channels)
                 self._scanned_to = now
                 # After the frames, so that a gap is judged against the model from before it.
                 self._reload(tracker)
+            self._account()
             if is_last:
                 tracker.finish()
                 return
             if now >= losses_at:
                 losses_at = now + _LOSSES_EVERY_S
-                self._report_losses()
+                self._ledger.report()
             if now >= status_at:
                 status_at = now + _STATUS_EVERY_S
                 logs.info("status", repr(status := self.status()), **status.counters)
@@ -295,12 +292,16 @@ class Monitor:
         except InputError as error:
             self._watcher.reject(error.within(newer.source))
 
-    def _report_losses(self) -> None:
-        counters = self._counters()
-        for name, why in _LOSSES.items():
-            if more := counters[name] - self._reported.get(name, 0):
-                logs.warning(name, f"{more:,} frames {why}", frames=more, total=counters[name])
-        self._reported = counters
+    def _account(self) -> None:
+        """Adds what the receiving threads have dropped to the ledger."""
+        for source in self._sources:
+            dropped = source.dropped()
+            for name, frames in (dropped - self._dropped_early[source]).items():
+                self._ledger.count_early(str(source.address), name, frames)
+            self._dropped_early[source] = dropped
+        lost = self._intake.lost_frames - self._ledger.totals()["lost_frames"]
+        self._ledger.count(None, "lost_frames", lost)
+        self._ledger.judge()
 
     def _announce(self, finding: Finding, record: dict[str, Any], is_news: bool) -> None:
         """A revision that keeps its answer is no news: only the store and the status get it."""

@@ -126,6 +126,13 @@ class Source(threading.Thread):
         own = {name: getattr(self, name) for name in ("state", "connections", "frames", "last_error")}
         return {"source": str(self.address)} | own | faults
 
+    def dropped(self) -> Counter[str]:
+        """Frames that never reached the intake, by the ledger's names."""
+        status = self.status()
+        hears_others = not self._is_commanded and self.address.stream is not None
+        undecoded = 0 if hears_others else status["undecoded_frames"]
+        return Counter(undecoded_frames=undecoded, corrupt_frames=status["bad_checksums"])
+
     def run(self) -> None:
         delay = FIRST_RETRY_S
         while not self._stopping.is_set():

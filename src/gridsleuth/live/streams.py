@@ -46,7 +46,7 @@ class Stream:
         for station, signal in zip(self.own.station.tolist(), self._signals, strict=True):
             buses[station] |= {signal.place.bus} if signal.place else set()
         self.health = Health(source, self.own, [sorted(own_buses) for own_buses in buses])
-        self.clock = ClockGuard()
+        self.clock = ClockGuard(self.period)
         self.recording: Recording | None = None
         self.failure: InputError | None = None
         self._retry_at = 0.0
@@ -62,7 +62,7 @@ class Stream:
         quality = self.own.quality(readings)
         self.health.record(readings, quality, arrived)
         values = self.own.values(readings, None if self.ignore_status else quality)
-        return self.clock.filter(readings.times, values, self.period)
+        return self.clock.filter(readings.times, values, arrived)
 
     def translate(self, times: Ints, values: Floats, network: Network, now: float) -> Floats | None:
         """With the columns of `recording`; None while `failure` says why that cannot be done."""

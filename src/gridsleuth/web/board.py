@@ -28,6 +28,8 @@ def staleness(status: Status) -> str:
         return "The monitor is starting." if status.state == "starting" else "The monitor has stopped."
     if not any(source["state"] == "streaming" for source in status.sources):
         return "No stream is connected."
+    if status.dropping:
+        return status.dropping
     if status.data_age_s is None:
         return "No usable frame has arrived yet."
     if status.data_age_s > STALE_AFTER_S:

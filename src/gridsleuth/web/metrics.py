@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from gridsleuth.live.health import FAULTS
+from gridsleuth.live.health import STATES
 from gridsleuth.live.monitor import Status
 from gridsleuth.web.board import staleness
 
@@ -36,7 +36,7 @@ def metrics(status: Status) -> str:
             "Lasting ones, between the PMUs and the model.",
             [({}, len(status.disagreements))],
         ),
-        _family("pmus", "PMUs by state.", [({"state": s}, states[s]) for s in ("ok", "silent", *FAULTS)]),
+        _family("pmus", "PMUs by state.", [({"state": s}, states[s]) for s in STATES]),
         _family("source_up", "1 while streaming.", [(k, one["state"] == "streaming") for k, one in sources]),
         _family("source_frames_total", "Data frames received.", [(k, one["frames"]) for k, one in sources]),
         _family(
