@@ -1,8 +1,10 @@
+import random
 import re
 import socket
+import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -26,9 +28,10 @@ from gridsleuth import Replay
 from gridsleuth.formats.c37118 import Command, Decoder, Kind, Run, Splitter, encode_data
 from gridsleuth.formats.c37118.frames import command_frame, kind_of
 from gridsleuth.formats.c37118.outgoing import Outgoing
-from gridsleuth.live import sources
+from gridsleuth.live import receiver
+from gridsleuth.live.addresses import Address, udp_socket
 from gridsleuth.live.intake import Intake
-from gridsleuth.live.sources import Address, Source
+from gridsleuth.live.sources import Source
 from gridsleuth.model.recording import Frames
 
 CONFIGURATION = simple()
@@ -129,7 +132,7 @@ def test_reconnection_backs_off_and_starts_afresh_after_data(monkeypatch):
     )
     with device(*[lambda link: None] * 9, sends(CONFIGURATION, FRAMES)) as url:
         Source(0, Address.parse(url), Intake(1 << 20), stop, 5, once=False).run()
-    most = np.minimum(sources.FIRST_RETRY_S * 2.0 ** np.array([*range(1, 10), 0]), sources.LAST_RETRY_S)
+    most = np.minimum(receiver.FIRST_RETRY_S * 2.0 ** np.array([*range(1, 10), 0]), receiver.LAST_RETRY_S)
     assert ((0.75 * most <= delays) & (delays <= most)).all()
 
 
@@ -145,11 +148,34 @@ def test_reconnection_backs_off_and_starts_afresh_after_data(monkeypatch):
         "tcp://x?i=1",
         "tcp://x/7",
         "tcp://a..b",
+        "tcp://x?udp=0",
+        "tcp://x?udp=",
+        "udp://x?udp=4713",
+        "sttp://x?id=1",
+        "sttp://x?devices=",
+        "sttp://x?devices=A'B",
+        "sttp://x?devices=" + "A," * 10_000 + "A",
     ],
+    ids=lambda url: url[:30],
 )
 def test_bad_addresses(url):
     with pytest.raises(gridsleuth.InputError, match="--source"):
         Address.parse(url)
+
+
+def test_a_damaged_address_is_refused_or_reads_back_the_same():
+    rng, accepted = random.Random(0), 0
+    for _ in range(3000):
+        url = list(
+            rng.choice(["tcp://pdc:4712?id=6&udp=4713", "sttp://[::1]:7165?devices=A,B", "udp-listen://:1"])
+        )
+        for _ in range(rng.randint(1, 3)):
+            url[rng.randrange(len(url))] = rng.choice(["", *":/?&=[],'9-aé\0"])
+        with suppress(gridsleuth.InputError):
+            address = Address.parse("".join(url))
+            accepted += 1
+            assert Address.parse(str(address)) == address
+    assert 100 < accepted < 2900
 
 
 def test_listeners_bind_to_loopback_and_refuse_a_taken_port(scene):
@@ -190,6 +216,69 @@ def test_listen_only_udp(scene):
             scene.network, shortened(scene), source._listener.getsockname()[1], protocol="udp-send", speed=10
         ).run()
         assert np.array_equal(times_of(runs_of(source, 30)), scene.times[:30])
+
+
+def free_udp_port():
+    with udp_socket(LOOPBACK, 0, listens=True) as link:
+        return link.getsockname()[1]
+
+
+def test_commands_over_tcp_and_data_over_udp_with_a_change_and_a_reconnection():
+    port, wider = free_udp_port(), simple(station(), station("South", 8))
+    later = encode_data(wider, readings(wider, 10, 20))
+
+    def first(link):
+        link.greet(CONFIGURATION)
+        for frame in [*FRAMES, later[0]]:
+            data.send(frame)
+        link.expect(Command.CFG2)
+        link.send(wider.encode()[0][:40])
+        for frame in later[1:5]:  # in the middle of the answer
+            time.sleep(0.01)
+            data.send(frame)
+        link.send(wider.encode()[0][40:])
+
+    def second(link):
+        link.greet(wider)
+        for frame in later[5:]:
+            data.send(frame)
+
+    with (
+        udp_socket(LOOPBACK, port, listens=False) as data,
+        device(first, second) as url,
+        receiving(f"{url}?udp={port}") as source,
+    ):
+        assert [frame for run in runs_of(source, 30) for frame in run.frames] == FRAMES + later
+    assert (source.connections, source.status()["skipped_bytes"]) == (2, 0)
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="its loopback has only one address")
+def test_datagrams_from_another_sender_are_named_and_not_taken(logged):
+    def script(link):
+        link.greet(CONFIGURATION)
+        other.sendto(FRAMES[0], (LOOPBACK, port))
+        link.wait_for_close()
+
+    port = free_udp_port()
+    with (
+        udp_socket("127.0.0.2", 0, listens=True) as other,
+        device(script) as url,
+        receiving(f"{url}?udp={port}", timeout_s=0.5) as source,
+    ):
+        assert f"UDP port {port} hears 127.0.0.2" in wait_until(lambda: logged("source_down"))[0]
+    assert source.frames == 0
+
+
+def test_replay_with_udp_data_feeds_a_monitor_and_its_port_is_not_shared(scene):
+    with running(Replay(scene.network, shortened(scene), 0, speed=10, udp_port=free_udp_port())) as server:
+        with pytest.raises(gridsleuth.InputError, match="a port of its own"):
+            gridsleuth.Monitor(scene.network, [server.url, f"udp-listen://:{server.udp_port}"])
+        with (
+            udp_socket(LOOPBACK, server.udp_port, listens=True),
+            pytest.raises(gridsleuth.InputError, match="cannot listen"),
+        ):
+            gridsleuth.Monitor(scene.network, server.url).run()
+        assert gridsleuth.Monitor(scene.network, server.url, once=True).run().counters["frames"] == 30
 
 
 def test_a_loop_carries_on_in_time(scene):

@@ -109,7 +109,8 @@ def monitor(
         list[str] | None,
         typer.Option(
             metavar="URL",
-            help="tcp://HOST:PORT, udp://HOST:PORT or udp-listen://:PORT; add ?id=N. Repeatable.",
+            help="C37.118: tcp://HOST:PORT, tcp://HOST:PORT?udp=PORT, udp://HOST:PORT or udp-listen://:PORT, "
+            "each with an optional id=N. STTP: sttp://HOST:PORT. Repeatable.",
         ),
     ] = None,
     store: Annotated[
@@ -154,7 +155,7 @@ def monitor(
     evidence: ShowEvidence = False,
     **flags: Any,
 ) -> None:
-    """Find and name changes in live C37.118 streams."""
+    """Find and name changes in live C37.118 or STTP streams."""
     import gridsleuth
 
     failures: list[OSError] = []

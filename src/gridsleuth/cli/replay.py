@@ -29,6 +29,9 @@ def replay(
     protocol: Annotated[
         str, typer.Option(metavar="tcp|udp|udp-send", help="udp-send needs no commands.")
     ] = "tcp",
+    udp: Annotated[
+        int | None, typer.Option(metavar="P", help="Take commands over TCP, and send data to this UDP port.")
+    ] = None,
     stream: Annotated[int, typer.Option("--id", metavar="N", help="The stream's IDCODE.")] = 1,
     nominal_hz: Annotated[
         int | None, typer.Option(metavar="50|60", help="Default: from the data, or 60.")
@@ -52,6 +55,7 @@ def replay(
         stream=stream,
         nominal_hz=nominal_hz,
         now=now,
+        udp_port=udp,
     )
     with server, stops_on_signal(server.stop):
         configuration = server.outgoing.configuration

@@ -37,6 +37,7 @@ class Health:
         self.frames = self._window_frames = 0
         self._counts, self._window = np.zeros((2, len(FAULTS) + 1, len(signals.devices)), np.int64)
         self._states = np.full(len(signals.devices), "ok", _STATES.dtype)
+        self._has_spoken = np.zeros(len(signals.devices), bool)  # in this window
         self._previous = np.full((2, 1, len(signals.configuration.layout.scale)), np.nan)
         self._last_time: int | None = None
         self._heard, self._delay_s = time.monotonic(), 0.0
@@ -49,6 +50,8 @@ class Health:
             previous[:] = part[-1]
         frozen, trigger = self.signals.all_phasors(same) & ~quality.dead, readings.status & TRIGGER != 0
         counts = np.sum([quality.flagged, quality.dead, quality.untimed, frozen, trigger], axis=1)
+        absent = self.signals.all_phasors(np.isnan(readings.magnitude) & np.isnan(readings.angle))
+        self._has_spoken |= ~absent.all(axis=0)
         self._counts += counts
         self._window += counts
         self.frames += len(readings.times)
@@ -62,6 +65,7 @@ class Health:
         prevails = 2 * self._window > self._window_frames
         prevails[-1] = True  # "trigger" is no fault, and its row stands for "ok"
         states = _STATES[prevails.argmax(axis=0)]
+        states[(states == "ok") & ~self._has_spoken], self._has_spoken[:] = "silent", False
         for state in np.unique(states[states != self._states]).tolist():
             names = [
                 self.signals.devices[k] for k in np.flatnonzero((states == state) & (self._states != state))

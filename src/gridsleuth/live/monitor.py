@@ -13,13 +13,16 @@ from typing import TYPE_CHECKING, Any
 
 from gridsleuth.formats.recordings.channel_map import read_channel_map
 from gridsleuth.live import logs
+from gridsleuth.live.addresses import Address
 from gridsleuth.live.health import iso, microseconds_of
 from gridsleuth.live.intake import Intake
 from gridsleuth.live.merging import Merger
+from gridsleuth.live.receiver import Receiver
 from gridsleuth.live.reloading import NetworkWatcher
 from gridsleuth.live.repeats import EarlierRun
-from gridsleuth.live.sources import Address, Source
+from gridsleuth.live.sources import Source
 from gridsleuth.live.store import BULK, Store, StoreError
+from gridsleuth.live.sttp_source import SttpSource
 from gridsleuth.live.tracker import Tracker
 from gridsleuth.live.warm import warm_up
 from gridsleuth.live.webhook import Webhook
@@ -89,7 +92,7 @@ class Monitor:
 
     Args:
         network: If its file is replaced while the monitor runs, the new one is taken up.
-        sources: Addresses like tcp://HOST:PORT, udp://HOST:PORT?id=60 or udp-listen://:PORT.
+        sources: Addresses like tcp://HOST:PORT, udp://HOST:PORT?id=60, udp-listen://:PORT or sttp://HOST:PORT.
         wait_s: How long a time stamp waits for the slower streams.
         timeout_s: The silence after which a connection counts as dropped.
         persistent_s: How long the topology must disagree with the PMUs before that is reported.
@@ -118,6 +121,12 @@ class Monitor:
         )
         if not addresses:
             raise InputError("no stream was named", "Give one, like tcp://HOST:4712.", place="--source")
+        ports = Counter(one.port if one.scheme == "udp-listen" else one.data_port for one in addresses)
+        if shared := next(
+            (one.data_port for one in addresses if one.data_port and ports[one.data_port] > 1), None
+        ):
+            remedy = "Have each device send to a port of its own."
+            raise InputError(f"several sources receive on UDP port {shared}", remedy, place="--source")
         for flag, value, least, most in (
             ("wait", wait_s, 0, 600),
             ("timeout", timeout_s, 0.1, 3600),
@@ -133,8 +142,12 @@ class Monitor:
         self._network, self._tracking = network, (beam, persistent_s)
         self._stopping, self._lock = threading.Event(), threading.Lock()
         self._intake = Intake(int(queue_mb * (1 << 20)))
-        self._sources = [
-            Source(k, one, self._intake, self._stopping, timeout_s, once) for k, one in enumerate(addresses)
+        common = self._intake, self._stopping, timeout_s, once
+        self._sources: list[Receiver] = [
+            SttpSource(k, one, *common, wait_s, ignore_status)
+            if one.scheme == "sttp"
+            else Source(k, one, *common)
+            for k, one in enumerate(addresses)
         ]
         channel_map = None if channels is None else read_channel_map(channels)
         self._merger = Merger(list(map(str, addresses)), channel_map, ignore_status, wait_s)

@@ -16,8 +16,8 @@ from gridsleuth.formats.c37118 import Command, Kind, ProtocolError, Splitter
 from gridsleuth.formats.c37118.data import SECOND
 from gridsleuth.formats.c37118.frames import build_frame, command_in
 from gridsleuth.formats.c37118.outgoing import Outgoing
+from gridsleuth.live.addresses import LOOPBACK, Address, cannot_listen, udp_socket
 from gridsleuth.live.health import microseconds_of
-from gridsleuth.live.sources import LOOPBACK, cannot_listen, udp_socket
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
@@ -52,6 +52,7 @@ class Replay:
         speed: Times real time; 0 or infinity is as fast as the clients take it.
         protocol: "tcp", "udp" (commanded), or "udp-send" (unasked, to `host` and `port`).
         now: Stamp the first frame with the present time, as for a recording that has only relative times.
+        udp_port: With "tcp", send the data over UDP, to this port of each client's computer.
     """
 
     def __init__(
@@ -67,18 +68,24 @@ class Replay:
         stream: int = 1,
         nominal_hz: int | None = None,
         now: bool = False,
+        udp_port: int | None = None,
     ) -> None:
         for is_valid, flag, remedy in (
             (speed >= 0, "--speed", "Give a number above 0, or 0 for no limit."),
             (protocol in PROTOCOLS, "--protocol", f"Use one of: {', '.join(PROTOCOLS)}."),
             (0 <= port <= 0xFFFF, "--port", "Give 0 to 65535."),
+            (
+                udp_port is None or (0 < udp_port <= 0xFFFF and protocol == "tcp"),
+                "--udp",
+                "Give 1 to 65535, with --protocol tcp.",
+            ),
             (0 < stream < 0xFFFF, "--id", "Give 1 to 65534."),
             (nominal_hz in (None, 50, 60), "--nominal-hz", "Give 50 or 60."),
         ):
             if not is_valid:
                 raise InputError("this value is out of range", remedy, place=flag)
         self.recording, self.speed, self.loop = recording.on(network), speed or math.inf, loop
-        self.protocol, self.frames_sent = protocol, 0
+        self.protocol, self.udp_port, self.frames_sent = protocol, udp_port, 0
         self._start = None if now or recording.start is None else microseconds_of(recording.start)
         first = next(self.recording.blocks())
         self._period_s = _period_s(first.offsets)
@@ -88,7 +95,7 @@ class Replay:
             self.outgoing = Outgoing(network, names, rate, nominal_hz or _nominal_hz(names, first), stream)
             self.outgoing.configuration.encode(Kind.CFG3)
             (frame,) = self.outgoing.encode(np.array([self._start or 0]), first.values[:1])
-            if protocol != "tcp" and len(frame) > _LARGEST_DATAGRAM:
+            if (protocol != "tcp" or udp_port) and len(frame) > _LARGEST_DATAGRAM:
                 raise ProtocolError("its data frames do not fit a UDP datagram", "Use TCP.")
         except ProtocolError as error:
             raise error.within(recording.source) from None
@@ -104,6 +111,7 @@ class Replay:
                 self._listener = udp_socket(host, port, listens=self.protocol == "udp")
         except (OSError, UnicodeError) as error:
             raise cannot_listen(OSError(str(getattr(error, "strerror", error))), f"{host}:{port}") from None
+        self._data = udp_socket(self._listener.getsockname()[0], 0, listens=True) if self.udp_port else None
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._listener, selectors.EVENT_READ)
         self.host, self.port = host, port or self._listener.getsockname()[1]
@@ -114,7 +122,7 @@ class Replay:
     def url(self) -> str:
         """What to give `monitor --source`."""
         scheme = "udp-listen" if self.protocol == "udp-send" else self.protocol
-        return f"{scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        return str(Address(scheme, self.host, self.port, data_port=self.udp_port))
 
     def __enter__(self) -> Self:
         return self
@@ -129,6 +137,8 @@ class Replay:
     def close(self) -> None:
         for link in (self._listener, *(client.link for client in self._clients)):
             link.close()
+        if self._data:
+            self._data.close()
         self._selector.close()
 
     def run(self, progress: Callable[[int, int | None], None] | None = None) -> int:
@@ -176,8 +186,16 @@ class Replay:
                 self._await_client()
             ready = int(due.searchsorted(time.monotonic(), "right"))
             for client in [client for client in self._clients if client.wants_data and ready > done]:
-                self._send(client, frames[done:ready])
+                self._send_data(client, frames[done:ready])
             self.frames_sent, done = self.frames_sent + ready - done, ready
+
+    def _send_data(self, client: _Client, frames: list[bytes]) -> None:
+        if self._data is None:
+            self._send(client, frames)
+            return
+        with suppress(OSError):  # the client has just gone
+            for frame in frames:
+                self._data.sendto(frame, (client.link.getpeername()[0], self.udp_port))
 
     def _send(self, client: _Client, frames: list[bytes]) -> None:
         if client.peer is not None:

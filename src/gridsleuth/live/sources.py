@@ -1,83 +1,77 @@
-"""Receiving from a PMU or a concentrator: the handshake, silence, and reconnecting."""
+"""Receiving C37.118 from a PMU or a concentrator: the handshake, and what a silence means."""
 
-import random
+import select
 import socket
 import threading
 import time
 from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
 
-from gridsleuth.formats.c37118 import Command, Decoder, Kind, Run
+from gridsleuth.formats.c37118 import Command, Decoder, Kind, Run, Splitter
 from gridsleuth.formats.c37118.frames import command_frame
-from gridsleuth.live import logs
+from gridsleuth.live.addresses import Address, cannot_listen, dial, udp_socket
 from gridsleuth.live.intake import Intake
-from gridsleuth.model.errors import InputError
+from gridsleuth.live.receiver import CLOSED, POLL_S, RECEIVE_BYTES, Receiver
 
-LOOPBACK = "127.0.0.1"
-FIRST_RETRY_S, LAST_RETRY_S = 0.2, 30.0
-
-_PORTS = {"tcp": 4712, "udp": 4713, "udp-listen": 4713}
 _REQUESTS = {2: Command.CFG2, 3: Command.CFG3, 1: Command.CFG1}  # in the order in which they are tried
-_POLL_S = 0.1
-_RECEIVE_BYTES = 1 << 18
-_UDP_BUFFER_BYTES = 1 << 22
-_USAGE = "Write it like tcp://HOST:4712, udp://HOST:4713?id=60 or udp-listen://:4713."
 
 
-@dataclass(frozen=True)
-class Address:
-    scheme: str
-    host: str
-    port: int
-    stream: int | None = None  # the IDCODE for commands; a listener takes only this stream
-    configuration: int = 2  # the kind of configuration frame to ask for first
+class _Link:
+    """One socket for both commands and data."""
 
-    @staticmethod
-    def parse(url: str) -> "Address":
+    def __init__(self, commands: socket.socket) -> None:
+        self.commands = commands
+        commands.settimeout(POLL_S)
+
+    def read(self) -> bytes | None:
+        """Empty after a short silence, and None once the other side has closed."""
         try:
-            parts = urlsplit(url.strip() if "://" in url else f"tcp://{url.strip()}")
-            given = {key: int(value) for key, value in parse_qsl(parts.query, keep_blank_values=True)}
-            host = parts.hostname or (LOOPBACK if parts.scheme == "udp-listen" else "")
-            port = _PORTS[parts.scheme] if parts.port is None else parts.port
-            address = Address(parts.scheme, host, port, given.pop("id", None), given.pop("config", 2))
-            is_known = parts.scheme in _PORTS and address.configuration in _REQUESTS and not given
-            is_whole = host.encode("idna") and port and not parts.path.strip("/")
-            if is_known and is_whole and 0 <= (address.stream or 0) <= 0xFFFF:
-                return address
-        except (ValueError, KeyError):
-            pass
-        raise InputError(f"{url!r} is not the address of a stream", _USAGE, place="--source")
+            data = self.commands.recv(RECEIVE_BYTES)
+        except TimeoutError:
+            return b""
+        return data if data or self.commands.type == socket.SOCK_DGRAM else None
 
-    def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{self.scheme}://{host}:{self.port}" + ("" if self.stream is None else f"?id={self.stream}")
+    def advice(self) -> str:
+        """For when a device answers commands, and no data comes."""
+        return ""
 
 
-def udp_socket(host: str, port: int, listens: bool) -> socket.socket:
-    found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
-    family, kind, _, _, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    link = socket.socket(family, kind)
-    try:
-        with suppress(OSError):
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_BUFFER_BYTES)
-        (link.bind if listens else link.connect)(place)
-    except OSError:
-        link.close()
-        raise
-    return link
+class _SplitLink(_Link):
+    """Commands and their answers over TCP, and data over UDP."""
+
+    def __init__(self, commands: socket.socket, data: socket.socket) -> None:
+        super().__init__(commands)
+        data.settimeout(POLL_S)
+        self._data, self._open = data, [commands, data]
+        self._device, self._stranger = commands.getpeername()[0], ""
+        self._answers = Splitter()  # so that no datagram lands in the middle of one
+
+    def read(self) -> bytes | None:
+        ready = select.select(self._open, [], [], POLL_S)[0]
+        if not ready and self.commands not in self._open:  # the last datagrams may trail the close
+            return None
+        frames = b""
+        if self.commands in ready:
+            if (answer := super().read()) is None:
+                self._open.remove(self.commands)
+            frames = b"".join(self._answers.feed(answer or b""))
+        if self._data in ready:
+            datagram, (sender, *_) = self._data.recvfrom(RECEIVE_BYTES)
+            if sender == self._device:
+                return frames + datagram
+            self._stranger = sender  # IDCODEs are often left at 1, so another device's frames could fit
+        return frames
+
+    def advice(self) -> str:
+        host, port, *_ = self._data.getsockname()
+        if self._stranger:
+            return f"; UDP port {port} hears {self._stranger}, but only {self._device} is listened to"
+        return f"; check that the device sends UDP to {host}, port {port}, and that the firewall lets it in"
 
 
-def cannot_listen(error: OSError, place: str) -> InputError:
-    remedy = "Choose a free port, and an address of this computer."
-    return InputError(f"cannot listen there ({error.strerror or error})", remedy, place=place)
-
-
-class Source(threading.Thread):
-    """Puts runs of data frames into `intake` until `stop` is set. With `once`, until the first close after data."""
-
+class Source(Receiver):
     def __init__(
         self,
         index: int,
@@ -87,12 +81,7 @@ class Source(threading.Thread):
         timeout_s: float,
         once: bool,
     ) -> None:
-        super().__init__(name=f"gridsleuth {address}", daemon=True)
-        self.index, self.address, self.intake = index, address, intake
-        self.timeout_s, self.once, self._stopping = timeout_s, once, stop
-        self.state, self.last_error = "connecting", ""
-        self.connections = self.frames = 0
-        self._is_commanded = address.scheme != "udp-listen"
+        super().__init__(index, address, intake, stop, timeout_s, once)
         self._listener: socket.socket | None = None
         self._decoder, self._earlier = Decoder(), Counter[str]()
         self._stream = 1 if address.stream is None else address.stream
@@ -100,12 +89,14 @@ class Source(threading.Thread):
         self._lock = threading.Lock()
 
     def bind(self) -> None:
-        """Before the thread starts, so that a port that is taken is an error."""
-        if not self._is_commanded:
-            try:
-                self._listener = udp_socket(self.address.host, self.address.port, listens=True)
-            except OSError as error:
-                raise cannot_listen(error, str(self.address)) from None
+        address = self.address
+        try:
+            if not self._is_commanded:
+                self._listener = udp_socket(address.host, address.port, listens=True)
+            elif address.data_port and (facing := _facing(address)):
+                udp_socket(facing, address.data_port, listens=True).close()
+        except OSError as error:
+            raise cannot_listen(error, str(address)) from None
 
     def close(self) -> None:
         if self._listener:
@@ -123,68 +114,35 @@ class Source(threading.Thread):
     def status(self) -> dict[str, Any]:
         with self._lock:
             faults = {name: count + self._earlier[name] for name, count in self._faults().items()}
-        own = {name: getattr(self, name) for name in ("state", "connections", "frames", "last_error")}
-        return {"source": str(self.address)} | own | faults
+        return super().status() | faults
 
     def dropped(self) -> Counter[str]:
-        """Frames that never reached the intake, by the ledger's names."""
         status = self.status()
         hears_others = not self._is_commanded and self.address.stream is not None
         undecoded = 0 if hears_others else status["undecoded_frames"]
         return Counter(undecoded_frames=undecoded, corrupt_frames=status["bad_checksums"])
 
-    def run(self) -> None:
-        delay = FIRST_RETRY_S
-        while not self._stopping.is_set():
-            before = self.frames
-            try:
-                why = self._session()
-            except OSError as error:
-                why = str(error.strerror or error)
-            self._deliver(self._decoder.finish())
-            self.intake.put(self.index, None)
-            if self._stopping.is_set() or (self.once and self.frames):
-                break
-            self.state, is_news, self.last_error = (
-                "waiting",
-                self.frames > before or why != self.last_error,
-                why,
-            )
-            delay = FIRST_RETRY_S if self.frames > before else min(2 * delay, LAST_RETRY_S)
-            if is_news or (self._is_commanded and delay == LAST_RETRY_S):
-                logs.warning("source_down", f"{self.address}: {why}", source=str(self.address), retry_s=delay)
-            if self._is_commanded:
-                self._stopping.wait(delay * random.uniform(0.75, 1.0))
-        self.state = "closed"
-
     def _session(self) -> str:
-        """One connection. Returns why it ended."""
-        if self._listener:
-            return self._receive(self._listener)  # its configuration still holds after a silence
-        with self._lock:
-            self._earlier.update(self._faults())
-            self._decoder = Decoder(can_ask=True)
-        host, port = self.address.host, self.address.port
-        is_tcp = self.address.scheme == "tcp"
-        with (
-            socket.create_connection((host, port), self.timeout_s)
-            if is_tcp
-            else udp_socket(host, port, False) as link
-        ):
-            if link.getsockname() == link.getpeername():
-                return "Connection refused"  # with nothing listening, a local port can connect to itself
-            try:
-                return self._receive(link)
-            finally:
-                self._send(link, Command.STOP)
+        with ExitStack() as stack:
+            stack.callback(lambda: self._deliver(self._decoder.finish()))
+            if self._listener:
+                return self._receive(_Link(self._listener))  # its configuration still holds after a silence
+            with self._lock:
+                self._earlier.update(self._faults())
+                self._decoder = Decoder(can_ask=True)
+            commands = stack.enter_context(dial(self.address, self.timeout_s))
+            stack.callback(self._send, commands, Command.STOP)
+            if not self.address.data_port:
+                return self._receive(_Link(commands))
+            data = udp_socket(commands.getsockname()[0], self.address.data_port, listens=True)
+            return self._receive(_SplitLink(commands, stack.enter_context(data)))
 
     def _send(self, link: socket.socket, command: Command) -> None:
         with suppress(OSError):  # what the device has already sent must still be read
             link.send(command_frame(command, self._stream, int(time.time())))
 
-    def _receive(self, link: socket.socket) -> str:
-        link.settimeout(_POLL_S)
-        decoder, is_started, is_streaming = self._decoder, not self._is_commanded, False
+    def _receive(self, link: _Link) -> str:
+        decoder, is_started = self._decoder, not self._is_commanded
         last_data = time.monotonic()
         patience, ask_at, asked = self.timeout_s, last_data, 0
         while not self._stopping.is_set():
@@ -192,35 +150,26 @@ class Source(threading.Thread):
             if self._is_commanded and now >= ask_at and decoder.needs_configuration:
                 if asked and not decoder.configurations:
                     self._requests.append(self._requests.pop(0))
-                    self._send(link, Command.START)  # some devices say nothing before this
-                self._send(link, self._requests[0])
+                    self._send(link.commands, Command.START)  # some devices say nothing before this
+                self._send(link.commands, self._requests[0])
                 ask_at, asked = now + self.timeout_s / 4, asked + 1
             if not is_started and decoder.configurations:
                 if self.address.stream is None:
                     self._stream = decoder.configurations[0].stream
-                self._send(link, Command.START)
+                self._send(link.commands, Command.START)
                 is_started, last_data, ask_at = True, now, now
-            try:
-                data = link.recv(_RECEIVE_BYTES)
-            except TimeoutError:
-                data = b""
-            else:
-                if not data and self.address.scheme == "tcp":
-                    return "the other side closed the connection"
-            if runs := self._deliver(decoder.feed(data) if data else []):
-                rate = runs[-1].configuration.rate_hz
-                last_data, patience = time.monotonic(), max(self.timeout_s, 3 / rate if rate else 0)
-                if not is_streaming:
-                    is_streaming, self.state, self.connections = True, "streaming", self.connections + 1
-                    logs.info("source_up", f"{self.address}: receiving data", source=str(self.address))
+            if (data := link.read()) is None:
+                return CLOSED
+            if self._deliver(runs := decoder.feed(data) if data else []):
+                last_data, patience = time.monotonic(), self._patience_s(runs[-1].configuration.rate_hz)
             elif now - last_data > patience:
-                return self._silence(patience)
+                return self._silence(patience, link)
         return "stopped"
 
-    def _silence(self, waited_s: float) -> str:
+    def _silence(self, waited_s: float, link: _Link) -> str:
         decoder = self._decoder
         if decoder.configurations and not decoder.needs_configuration:
-            return f"no data for {waited_s:g} s"
+            return f"no data for {waited_s:g} s{link.advice()}"
         if decoder.last_error:
             return decoder.last_error
         if decoder.counts[Kind.DATA]:
@@ -229,10 +178,14 @@ class Source(threading.Thread):
             return "what arrives is not C37.118"
         return "no answer; check the stream's IDCODE (?id=N)" if self._is_commanded else "nothing arrives"
 
-    def _deliver(self, runs: list[Run]) -> list[Run]:
+    def _deliver(self, runs: Sequence[Run]) -> bool:
         if not self._is_commanded and self.address.stream is not None:
             runs = [run for run in runs if run.configuration.stream == self.address.stream]
-        for run in runs:
-            self.intake.put(self.index, run)
-            self.frames += len(run.frames)
-        return runs
+        return super()._deliver(runs)
+
+
+def _facing(address: Address) -> str | None:
+    """This computer's address on the way to a device, if that is known yet. Nothing is sent."""
+    with suppress(OSError), udp_socket(address.host, address.port, listens=False) as probe:
+        return str(probe.getsockname()[0])
+    return None

@@ -1,6 +1,7 @@
 """From one stream's data frames to the network's channels, by the same steps that a file takes."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gridsleuth.formats.c37118.signals import StreamSignals
 from gridsleuth.formats.recordings.assembly import assemble
 from gridsleuth.formats.recordings.channel_map import ChannelMap
 from gridsleuth.formats.recordings.options import Options
+from gridsleuth.formats.sttp.signals import Published, PublishedSignals
 from gridsleuth.live import logs
 from gridsleuth.live.clock import ClockGuard
 from gridsleuth.live.health import Health
@@ -17,12 +19,14 @@ from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Recording, some_of
+from gridsleuth.model.units import UNKNOWN
 
 RETRY_S = 10.0  # for a stream whose channels could not be placed
 _MAP_REMEDY = (
     "Give a channel map with --channels. `gridsleuth inspect CAPTURE --network NETWORK --draft-map map.csv` "
     "drafts one from a capture of the stream."
 )
+_TAGS_REMEDY = "Give a channel map with --channels, with these names or the point tags as its columns."
 
 
 class Stream:
@@ -33,12 +37,13 @@ class Stream:
     ) -> None:
         self.source, self.configuration, self.ignore_status = source, configuration, ignore_status
         self.period = round(SECOND / configuration.rate_hz) if configuration.rate_hz else 0
-        self.own = StreamSignals(configuration)
+        signals_of = PublishedSignals if isinstance(configuration, Published) else StreamSignals
+        self.own = signals_of(configuration)
         # Where two streams have a station of the same name, the map puts the stream's id before it.
         if channel_map and any(
             row.column.startswith(f"{configuration.stream}/") for row in channel_map.entries
         ):
-            self.own = StreamSignals(configuration, name_stream=True)
+            self.own = signals_of(configuration, name_stream=True)
         rows = channel_map and channel_map.about(self.own.signals)
         self.map_rows = rows.entries if rows else []
         self._signals = rows.apply(self.own.signals, source) if rows and rows.entries else self.own.signals
@@ -53,7 +58,11 @@ class Stream:
         self._raw: tuple[Floats, Floats] = np.empty(0), np.empty((0, 0))
         # These need readings before their unit and their phase order are known.
         self._unsettled = np.array(
-            [bool(s.place) and (s.unit in ("V", "kV") or bool(s.phase)) for s in self._signals]
+            [
+                bool(s.place)
+                and (s.unit in ("V", "kV") or bool(s.phase) or (s.quantity, s.unit) == ("vm", UNKNOWN))
+                for s in self._signals
+            ]
         )
 
     def read(self, run: Run, arrived: float) -> tuple[Ints, Floats]:
@@ -90,9 +99,11 @@ class Stream:
 
         if not any(signal.place for signal in self._signals):
             found = some_of([signal.label for signal in self._signals])
-            raise InputError(
-                f"no channel has a place in the network (found {found})", _MAP_REMEDY, self.source
-            )
-        return assemble(self._signals, raw, Options(ignore_status=self.ignore_status), self.source).on(
-            network
-        )
+            remedy = _TAGS_REMEDY if isinstance(self.own, PublishedSignals) else _MAP_REMEDY
+            raise InputError(f"no channel has a place in the network (found {found})", remedy, self.source)
+        signals = self._signals
+        if isinstance(self.own, PublishedSignals) and self.own.in_volts(self._raw[1]):
+            signals = [
+                replace(s, unit="A") if (s.quantity, s.unit) == ("im", UNKNOWN) else s for s in signals
+            ]
+        return assemble(signals, raw, Options(ignore_status=self.ignore_status), self.source).on(network)

@@ -11,8 +11,8 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
+from gridsleuth.live.addresses import LOOPBACK, cannot_listen
 from gridsleuth.live.monitor import Monitor
-from gridsleuth.live.sources import LOOPBACK, cannot_listen
 from gridsleuth.model.errors import InputError
 from gridsleuth.web.access import Guard, check_access
 from gridsleuth.web.board import Board, staleness
