@@ -3,7 +3,7 @@
 import threading
 import time
 from contextlib import suppress
-from importlib.util import import_module
+from importlib import import_module
 from typing import Any
 
 from gridsleuth.formats.sttp.concentrator import AWAITED_S
