@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+TOPS := .venv-tops
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint accuracy simulator clean
 
 demo: $(VENV)/.plain
 	$(BIN)/gridsleuth demo
@@ -19,6 +20,17 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Options go in ARGS, as in: make accuracy ARGS="--seed 3 --scenarios trips --misses"
+accuracy: $(VENV)/.plain simulator
+	@$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+simulator: $(TOPS)/.ready
+
+$(TOPS)/.ready: benchmarks/accuracy/simulator/requirements.txt constraints.txt
+	$(PYTHON) -m venv $(TOPS)
+	$(TOPS)/bin/python -m pip install --quiet --constraint constraints.txt --requirement $<
+	touch $@
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -31,4 +43,4 @@ $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	touch $@
 
 clean:
-	rm -rf $(VENV) build dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(TOPS) .accuracy build dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
