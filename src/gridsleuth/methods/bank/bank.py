@@ -9,12 +9,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from gridsleuth.events import megawatts
-from gridsleuth.methods.bank.copulas import Copulas, Subset
+from gridsleuth.methods.bank.copulas import Subset
 from gridsleuth.methods.bank.evaluation import Confusion, Trial
-from gridsleuth.methods.bank.features import Features
 from gridsleuth.methods.bank.fitting import check_samples
-from gridsleuth.methods.bank.sampling import Sampler
-from gridsleuth.methods.bank.topologies import Topologies
+from gridsleuth.methods.bank.storage import BankParts, read_bank, write_bank
 from gridsleuth.model.arrays import Bools, Floats, wrap
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
@@ -34,29 +32,15 @@ SUBSETS_KEPT = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ModelBank:
-    sampler: Sampler
-    features: Features
-    topologies: Topologies
-    copulas: Copulas
-    confusion: Confusion  # with every channel, under the prior that it was trained with
-    stretch: Floats  # how far each topology's own distances reach beyond χ²
-    samples: int  # per topology
-    failed: Mapping[str, int]  # power flows with no solution, by event; those left out of the bank too
-    left_out: tuple[str, ...]
-    from_history: bool
+class ModelBank(BankParts):
     top: int = 10
     _subsets: dict[bytes, Subset] = field(default_factory=dict, init=False)
 
     @staticmethod
     def load(path: str | PathLike[str], network: Network) -> "ModelBank":
-        from gridsleuth.methods.bank.storage import read_bank
-
-        return read_bank(path, network)
+        return ModelBank(**vars(read_bank(path, network)))
 
     def save(self, path: str | PathLike[str]) -> None:
-        from gridsleuth.methods.bank.storage import write_bank
-
         write_bank(self, path)
 
     @property

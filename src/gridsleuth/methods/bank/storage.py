@@ -1,13 +1,13 @@
-"""A bank in the saved-model format."""
+"""What training leaves of a bank, and its place in the saved-model format."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from os import PathLike
 
 import numpy as np
 
 from gridsleuth.events import parse_event
 from gridsleuth.formats.detectors import SavedDetector, read_detector, write_detector
-from gridsleuth.methods.bank.bank import ModelBank
 from gridsleuth.methods.bank.copulas import Copulas
 from gridsleuth.methods.bank.evaluation import Confusion
 from gridsleuth.methods.bank.features import Features
@@ -15,6 +15,7 @@ from gridsleuth.methods.bank.loads import LoadModel
 from gridsleuth.methods.bank.sampling import Sampler
 from gridsleuth.methods.bank.spline_fit import MOST_KNOTS
 from gridsleuth.methods.bank.topologies import Topologies
+from gridsleuth.model.arrays import Floats
 from gridsleuth.model.events import Event
 from gridsleuth.model.moves import NEW_SECTION
 from gridsleuth.model.network import Network
@@ -26,7 +27,21 @@ from gridsleuth.settings import Settings
 _SETTINGS = ("response", "reference", "noise_angle", "noise_magnitude", "noise_current")
 
 
-def write_bank(bank: ModelBank, path: str | PathLike[str]) -> None:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BankParts:
+    sampler: Sampler
+    features: Features
+    topologies: Topologies
+    copulas: Copulas
+    confusion: Confusion  # with every channel, under the prior that it was trained with
+    stretch: Floats  # how far each topology's own distances reach beyond χ²
+    samples: int  # per topology
+    failed: Mapping[str, int]  # power flows with no solution, by event; those left out of the bank too
+    left_out: tuple[str, ...]
+    from_history: bool
+
+
+def write_bank(bank: BankParts, path: str | PathLike[str]) -> None:
     arrays = bank.copulas.arrays() | {
         "prior": bank.topologies.prior,
         "centre": bank.features.centre,
@@ -50,7 +65,7 @@ def write_bank(bank: ModelBank, path: str | PathLike[str]) -> None:
     write_detector(path, "bank", bank.network, bank.channels, arrays, metadata)
 
 
-def read_bank(path: str | PathLike[str], network: Network) -> ModelBank:
+def read_bank(path: str | PathLike[str], network: Network) -> BankParts:
     saved = read_detector(path, network, "bank")
     try:
         events = tuple(_event(network, **entry) for entry in saved.entry("events", list))
@@ -69,7 +84,7 @@ def read_bank(path: str | PathLike[str], network: Network) -> ModelBank:
     ):
         raise saved.damaged("its reference or its prior is out of range")
     names = tuple(map(str, topologies.named))
-    return ModelBank(
+    return BankParts(
         sampler=Sampler(solve_power_flow(network, settings.response), probes, settings, loads),
         features=features,
         topologies=topologies,
