@@ -153,6 +153,16 @@ def test_links_resolve(page):
     assert broken == []
 
 
+def test_the_examples_are_found():
+    """The tests of each page pass on a page in which they find nothing."""
+    fences = [len(re.findall(r"^ *```", page.read_text("utf-8"), re.M)) for page in PAGES]
+    assert [2 * len(blocks(page)) for page in PAGES] == fences
+    found = [(language, text) for page in PAGES for marker, language, _, text in blocks(page) if not marker]
+    assert any(language == "python" for language, _ in found)
+    shown = {arguments[0] for block in found for arguments in commands(*block)}
+    assert set(typer.main.get_command(app).commands) <= shown
+
+
 def test_the_references_are_complete():
     reference, api = (prose(ROOT / "docs" / name) for name in ("commands.md", "api.md"))
     assert [name for name in typer.main.get_command(app).commands if f"| `{name}" not in reference] == []

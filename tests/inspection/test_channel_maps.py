@@ -115,7 +115,7 @@ def test_a_draft_places_what_names_and_sizes_settle_and_marks_the_rest(table, ne
         ("12", "", "kV-LL"),
         ("15", "", ""),
     ]
-    assert all(not row.bus and row.note.startswith("UNPLACED") for row in draft.rows[6:])
+    assert [(row.bus, row.note[:8]) for row in draft.rows[6:]] == [("", "UNPLACED")] * 4
     write_table(draft.to_frame(), tmp_path / "map.csv")
     mapped = read_recording(export, channels=tmp_path / "map.csv").on(network).to_frame()
     assert list(mapped.columns) == ["time", "vm_2", "va_2", "im_6_4_1", "ia_6_4_1", "vm_12", "f_15"]

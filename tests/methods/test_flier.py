@@ -51,7 +51,7 @@ def test_a_fingerprint_is_one_newton_step_of_the_changed_network(kind):
         expected = newton_step(after, start)[: len(voltage)].ravel()
         np.testing.assert_allclose(fingerprint(method, event), expected, atol=2e-6, err_msg=event.name)
         checked += 1
-    assert checked
+    assert checked >= {"line": 18, "close": 1, "gen": 4, "load": 11, "shunt": 1, "split": 30}[kind]
 
 
 def sectioned14():
@@ -98,13 +98,12 @@ def test_fingerprints_of_mild_events_match_the_exact_change(name, response):
 def test_dc_fingerprints_are_the_dc_power_flow_of_the_changed_network():
     network = edited(edited(case("case14"), "branches", 7, shift=0.05), "branches", 4, in_service=False)
     method = build_method("dc", network, voltages(network), textbook())
-    for kind in ("line", "close", "load", "split"):
-        for event in events(network, kind):
-            if not find_islands(after := event.apply(network)).any():
-                expected = DcModel(after).angles[:14] - DcModel(network).angles
-                np.testing.assert_allclose(
-                    fingerprint(method, event), expected, atol=1e-9, err_msg=event.name
-                )
+    for kind, least in {"line": 18, "close": 1, "load": 11, "split": 30}.items():
+        whole = [event for event in events(network, kind) if not find_islands(event.apply(network)).any()]
+        assert len(whole) >= least
+        for event in whole:
+            expected = DcModel(event.apply(network)).angles[:14] - DcModel(network).angles
+            np.testing.assert_allclose(fingerprint(method, event), expected, atol=1e-9, err_msg=event.name)
 
 
 @pytest.mark.parametrize("loss", ["l2", "huber"])
@@ -124,8 +123,8 @@ def test_no_filter_changes_the_best_scores(name, reference, loss):
         for diagnosis in filtered:
             assert diagnosis.to_frame().equals(unfiltered.to_frame())
         computed += [diagnosis.details["fingerprints_computed"] for diagnosis in (unfiltered, *filtered)]
-    assert computed[1] <= computed[2] < 0.7 * computed[0]
-    assert computed[3] < computed[0]
+    assert 6 * 3 <= computed[1] <= computed[2] < 0.7 * computed[0]
+    assert 6 * 3 <= computed[3] < computed[0]
 
 
 @pytest.mark.parametrize("name", ["case14", "case39"])
@@ -136,7 +135,8 @@ def test_every_fingerprint_lies_in_its_subspace_and_in_its_substations(name):
     )
     prints, model = method.fingerprints, method.fingerprints.model
     effects = np.vstack([-model.sensitivities(np.arange(len(method.observer))), np.eye(len(method.observer))])
-    for kind in ("line", "gen", "load", "shunt", "split"):
+    for kind in ("line", "gen", "load", "split", *["shunt"] * (name == "case14")):  # case39 has none
+        assert events(network, kind)
         for event in events(network, kind):
             update, bus = prints.update(kind, event.moves), network.bus_index(event.buses[0])
             spaces = [prints.subspace(update)]
@@ -189,7 +189,7 @@ def test_a_bus_with_too_many_splits_to_list_is_searched_or_named(monkeypatch):
     method = build_method("flier", network, channels, textbook(kinds="split,none"))
     diagnosis = method.identify(*readings(network, channels, name))
     assert str(diagnosis.candidates[0].event) == name
-    assert diagnosis.details["fingerprints_computed"] < 100
+    assert 0 < diagnosis.details["fingerprints_computed"] < 100
     monkeypatch.setattr(flier_module, "MOST_TREE_NODES", 0)
     assert "bus 49" in method.identify(*readings(network, channels, name)).notes[-1]
 

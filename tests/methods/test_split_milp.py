@@ -73,9 +73,12 @@ def test_the_optimum_equals_enumeration(name, numbers, reference, style, with_fl
         scores = enumerated(network, bus, metered, flows, change, settings)
         optimum = diagnosis.details["optimum_by_bus"].get(str(bus))
         assert optimum == (pytest.approx(min(scores.values()), rel=1e-6) if scores else None)
-        for candidate in diagnosis.candidates:
-            if candidate.event.buses == (bus,):
-                assert candidate.score >= scores[str(candidate.event)] * (1 - 1e-5)
+        listed = {str(c.event): c.score for c in diagnosis.candidates if c.event.buses == (bus,)}
+        assert bool(listed) == bool(scores)
+        if listed:  # only the best is sure to have its PMU on the section that fits best
+            best = min(listed, key=listed.get)
+            assert (listed[best], scores[best]) == pytest.approx((optimum, optimum), rel=1e-5)
+            assert all(scores[event] * (1 - 1e-5) <= score < np.inf for event, score in listed.items())
 
 
 @pytest.mark.parametrize("base_flows", ["dc", "ac"])

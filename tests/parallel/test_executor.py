@@ -81,7 +81,7 @@ def test_an_interrupted_run_resumes_and_then_tidies_up(tmp_path):
     damaged = min(tmp_path.glob("?" * 32 + ".task"))
     damaged.write_bytes(damaged.read_bytes()[:-8] + bytes(8))
     with Executor(resume=tmp_path) as pool:
-        assert not any(outcome.resumed for outcome in pool.run(draw, ITEMS, seed=1))
+        assert [outcome.resumed for outcome in pool.run(draw, ITEMS, seed=1)] == [False] * len(ITEMS)
         with pytest.warns(GridsleuthWarning, match="4 of 8"):
             outcomes = pool.run(draw, ITEMS)
     assert sum(outcome.resumed for outcome in outcomes) == 4

@@ -35,6 +35,7 @@ def test_every_kind_agrees_with_pypower(kind):
     network = case("case118")
     solver = solver_for(network)
     table = FAMILIES[kind].table(network, solver.point.island >= 0)
+    assert table.size >= 14
     for row in np.random.default_rng(0).permutation(table.size)[:14]:
         event = FAMILIES[kind].of(network, table.moves(row))
         if str(event) != "gen:69#1":

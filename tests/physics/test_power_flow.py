@@ -69,7 +69,8 @@ def test_field_shares_an_imbalance_and_keeps_reactive_limits():
     point, units = solve_power_flow(network, "field"), network.generators
     output = point.power(Port.GENERATOR)
     pickup = ((output - units.power).real / point.sizes)[units.power.real > 0]
-    assert pickup.min() > 0.01
+    extra = (network.loads.power - case("case118").loads.power).real.sum()
+    assert extra < (output - units.power).real.sum() < 1.3 * extra  # with more losses
     assert np.ptp(pickup) < 1e-9
     assert (output.imag <= units.q_max + 1e-3)[point.limited].all()
     assert np.isclose(output.imag, units.q_max)[point.limited].any()

@@ -91,7 +91,7 @@ def test_just_outside_the_box_the_detector_is_wrong():
 @pytest.mark.parametrize("norm", ["box", "ball"])
 def test_pruning_finds_what_solving_every_pair_finds(norm):
     pruned, whole = (gridsleuth.certify(case("case14"), norm=norm, top=top).to_frame() for top in (3, 1000))
-    assert len(whole) > 150
+    assert len(whole) == 20 * 19 // 2  # no change, and the 19 outages that keep the grid whole
     pd.testing.assert_frame_equal(pruned, whole[:3])
 
 
@@ -114,6 +114,7 @@ def test_the_ellipsoid_holds_new_samples_as_often_as_promised():
         distance = np.linalg.norm(np.linalg.solve(loads.axes, (fresh - loads.centre).T), axis=0)
         shares.append((distance <= loads.confidence_radius).mean())
     assert 0.94 < np.mean(shares) < 0.97
+    assert 0.88 < min(shares) < max(shares) < 0.995  # each is Beta(191, 10), of deviation 0.015
 
 
 def test_an_ellipsoid_around_load_data():
@@ -133,6 +134,7 @@ def test_an_ellipsoid_around_load_data():
     for method in ("separation", "svc"):
         options = {"measure": "generator-currents", "machines": REACTANCES, "load_history": history}
         detector = gridsleuth.train(network, None, method, **options)
+        assert len(detector.classes) == 7
         for (event,) in detector.classes:
             assert {
                 detector.classify(y) for y in dense.phasors(event, certificate.channels, currents[:40])

@@ -74,7 +74,7 @@ def test_following_few_pairs_loses_little(monkeypatch):
     monkeypatch.setattr("gridsleuth.planning.placement_search.MOST_STARTS", 1)
     every_pair = reached()
     monkeypatch.setattr(placement_surrogate, "ALL_PAIRS_UP_TO", 0)
-    assert reached() > every_pair - 0.02
+    assert reached() == pytest.approx(every_pair, abs=0.02)
 
 
 def test_constraints():
@@ -113,7 +113,9 @@ def test_the_command(run, tmp_path, flags):
         record["pmus"][0] == 1 and not {5, 6} & set(record["pmus"]) and 0.3 < record["mean_sensitivity"] <= 1
     )
     assert [step["bus"] for step in record["steps"]] == record["pmus"]
-    assert all(step["cost"] == (2.5 if step["bus"] == 4 else 1) for step in record["steps"][1:])
+    added = record["steps"][1:]
+    assert len(added) == 2 if "--count" in flags else added
+    assert [step["cost"] for step in added] == [2.5 if step["bus"] == 4 else 1 for step in added]
 
 
 def test_an_unreachable_target_names_its_pairs(run):

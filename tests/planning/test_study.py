@@ -95,7 +95,9 @@ def test_reconciling_once_per_task_changes_little(monkeypatch):
 
     each_time = sensitivities()
     monkeypatch.setattr("gridsleuth.planning.study.LARGE_BUSES", 0)
-    assert (sensitivities() - each_time).abs().mean() < 0.05 < each_time.mean()
+    moved = (sensitivities() - each_time).abs()
+    assert moved.mean() < 0.05 and 0.5 < each_time.mean() <= 1
+    assert moved.max() <= 0.5 and (moved > 0.1).mean() <= 0.15  # of two trials, one may fall the other way
 
 
 def test_workers_change_nothing(tmp_path):

@@ -80,7 +80,7 @@ def test_the_reach_of_a_few_nodes_gives_their_part_of_the_dense_inverse(seed, no
 
 def test_a_reach_leaves_out_the_other_arms_of_a_star():
     reach = reach_of(analyse(6, np.zeros(5, int), np.arange(1, 6)), np.array([3]))
-    assert reach.node[0] >= 0
+    assert min(reach.node[[0, 3]]) >= 0
     assert (reach.node >= 0).sum() <= 3  # the order may leave one arm for after the hub
 
 

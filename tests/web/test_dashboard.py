@@ -82,7 +82,7 @@ def test_an_event_arrives_without_a_reload_and_the_page_admits_staleness(demo, m
             page.wait_for_selector("#diagram svg")
             assert page.faults == []
     page.wait_for_selector(".stale #banner:has-text('No answer from the monitor')")
-    assert all(url.startswith(dashboard.url) for url in page.asked)
+    assert {url[: len(dashboard.url)] for url in page.asked} == {dashboard.url}
 
 
 def test_a_slow_diagram_holds_up_nothing_and_is_dimmed_meanwhile(idle, page, monkeypatch):

@@ -179,7 +179,7 @@ def test_each_command_writes_its_report(run, demo, tmp_path):
     ):
         code, out, err = run(*arguments, "--json", "--report", target)
         assert code == 0 and str(target) in err
-        assert all(json.loads(line) for line in out.splitlines())
+        assert {type(json.loads(line)) for line in out.splitlines()} == {dict}
         assert expected in target.read_text(encoding="utf-8")
 
 

@@ -113,7 +113,7 @@ def test_a_bank_that_lost_its_reference_does_as_well_as_one_built_without_it():
     rest = gridsleuth.train(case("case14"), PMUS[1:], measure="voltages", samples=1500, test_samples=200)
     kept = bank_of("voltages").evaluate(rest.channels, samples=100)
     assert kept.mean_sensitivity == pytest.approx(rest.mean_sensitivity, abs=0.015)
-    assert rest.mean_sensitivity < bank_of("voltages").mean_sensitivity - 0.05
+    assert 0.2 < rest.mean_sensitivity < bank_of("voltages").mean_sensitivity - 0.05
 
 
 @pytest.mark.parametrize("change", [{"vm_9": 0.9}, {"im_6_12_1": 1e20}, reading_of("line:4-5+line:6-13")])
@@ -197,6 +197,7 @@ def test_workers_and_interruptions_do_not_change_the_bank(tmp_path):
     with pytest.warns(GridsleuthWarning, match="resuming"), Executor(resume=tmp_path) as executor:
         gridsleuth.train(case("case9"), [5, 7], executor=executor, **SMALL).save(tmp_path / "resumed")
     alone, resumed = (read_detector(tmp_path / name).arrays for name in ("alone", "resumed"))
+    assert alone.keys() == resumed.keys() >= {"knots", "covariance", "confusion"}
     for name, values in alone.items():  # a process that has just compiled its kernels rounds differently
         np.testing.assert_allclose(resumed[name], values, atol=1e-7)
 

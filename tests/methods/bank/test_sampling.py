@@ -73,7 +73,9 @@ def test_a_history_is_resampled_and_part_of_it_held_out(tmp_path):
     expected = [60.5 + 60.5j / 3, 200 + 70j, 125 + 50j]
     np.testing.assert_allclose(loads_mw(sampler).mean(axis=0), expected, rtol=0.01)
     assert loads_mw(sampler)[:, 2].real.std() == pytest.approx(25, rel=0.05)
-    assert loads_mw(sampler, held_out=True)[:, 0].real.mean() == pytest.approx(120.5, rel=0.01)
+    # Sample by sample: no held-out row may leak into training, nor the other way round.
+    np.testing.assert_allclose(loads_mw(sampler)[:, 0].real, 60.5, rtol=0.1)
+    np.testing.assert_allclose(loads_mw(sampler, held_out=True)[:, 0].real, 120.5, rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_nothing_inside_the_certified_set_is_misclassified(norm, noise, referenc
     if norm == "ball":
         errors /= np.linalg.norm(errors, axis=1, keepdims=True)
     tolerance = detector.to_dict()["tolerance_pu"]
-    assert tolerance > 0.01
+    assert 0.01 < tolerance < 1
     readings = dense.phasors(event, channels, errors * tolerance * 0.9999)
     readings *= np.exp(1j * random.uniform(-3, 3, (120, 1)) * (reference == "free"))
     readings += noise * corners(random, 120, 3)
@@ -52,6 +52,8 @@ def test_each_hyperplanes_worst_corner_is_on_its_right_side(shared, name):
     detector, dense = train(network, machines), DenseCircuit(network, read_machines(machines, network))
     channels, tolerance = detector.to_dict()["channels"], detector.to_dict()["tolerance_pu"]
     units = np.vstack([np.eye(len(dense.load_bus)), 1j * np.eye(len(dense.load_bus))])
+    count = len(detector.classes)
+    assert count >= 7 and len(detector.planes.normal) == count * (count - 1) // 2
     for k, (event, *_) in enumerate(detector.classes):
         nominal = dense.phasors(event, channels, 0 * units[0])
         gain = dense.phasors(event, channels, units) - nominal
@@ -88,6 +90,7 @@ def test_turned_angles_are_unexplained_with_the_remedy():
 @pytest.mark.parametrize("reference", ["slack", "free"])
 def test_a_lost_phasor_keeps_the_truth_among_the_answers(reference):
     detector, dense, channels = nine_bus(reference=reference)
+    assert len(detector.classes) == 7  # no change, and each line of the ring
     for (event,) in detector.classes:
         phasors = dense.phasors(event, channels, np.full(3, 0.01)) * (1j if reference == "free" else 1)
         diagnosis = detector.identify(None, as_channels(channels, phasors) | {"ia_2_gen_1": np.nan})
@@ -102,6 +105,7 @@ def test_sensor_noise_does_not_mislead_a_model_built_without_it():
     network, random = case("case9"), np.random.default_rng(0)
     detector = gridsleuth.train(network, [4, 6, 8], "separation", machines=REACTANCES)
     channels, dense = detector.to_dict()["channels"], DenseCircuit(network, REACTANCES)
+    assert len(detector.classes) == 7  # no change, and each line of the ring
     for (event,) in detector.classes:
         phasors = dense.phasors(event, channels, 0.1 * corners(random, 1, 3)[0])
         reading = as_channels(channels, phasors * (1 + 3e-4 * corners(random, 1, len(phasors))[0]))

@@ -54,6 +54,7 @@ def test_it_names_independent_readings_after_saving(reference, tmp_path):
         gridsleuth.build_method("svc", network, channels, model=tmp_path / "model"),
         DenseCircuit(network, REACTANCES),
     )
+    assert len(built.classes) == 7  # no change, and each line of the ring
     for (event,) in built.classes:
         reading = dense.reading(event, channels, random.normal(size=(3, 2)) @ [0.02, 0.02j])
         turned = {
