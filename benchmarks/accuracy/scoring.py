@@ -58,6 +58,8 @@ def first(finding):
 
 def is_named(finding, event):
     """At least half as likely as the first candidate, and 20 %: so one of two identical circuits is named."""
+    if first(finding) == "none":  # which tells the user that nothing happened
+        return event == "none"
     chances = {candidate["event"]: candidate["probability"] for candidate in finding["candidates"]}
     return chances.get(event, 0) >= max(0.5 * max(chances.values()), 0.2)
 

@@ -43,6 +43,7 @@ def counts(findings, truth=TRIP, scenario="trip"):
         ([finding({OTHER: 0.99}, explained=False)], (0, 0, 0)),
         ([], (0, 0, 0)),
         ([finding({"none": 0.99})], (0, 0, 0)),
+        ([finding({"none": 0.55, LINE: 0.45})], (0, 0, 0)),
         ([finding({LINE: 0.99}, at=8.6)], (0, 0, 1)),
         ([finding({"none": 0.99}), finding({LINE: 0.99}, at=8.4)], (1, 0, 0)),
         ([finding({OTHER: 0.99}, at=7.6), finding({LINE: 0.99})], (1, 0, 1)),
