@@ -44,14 +44,6 @@ class ModelBank(BankParts):
         write_bank(self, path)
 
     @property
-    def network(self) -> Network:
-        return self.sampler.point.network
-
-    @property
-    def channels(self) -> tuple[str, ...]:
-        return self.features.probes.names
-
-    @property
     def events(self) -> tuple[Event, ...]:
         return self.topologies.named
 

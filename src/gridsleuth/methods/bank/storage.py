@@ -40,6 +40,14 @@ class BankParts:
     left_out: tuple[str, ...]
     from_history: bool
 
+    @property
+    def network(self) -> Network:
+        return self.sampler.point.network
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.features.probes.names
+
 
 def write_bank(bank: BankParts, path: str | PathLike[str]) -> None:
     arrays = bank.copulas.arrays() | {
