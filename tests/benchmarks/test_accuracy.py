@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import gridsleuth
 from benchmarks.accuracy import Fault, Truth, cases, labelled, plan, tables
 from benchmarks.accuracy.scoring import fault_buses, score_check, score_scan
 from benchmarks.accuracy.trials import Trial, run_trial
@@ -171,6 +172,18 @@ def test_voltage_only_drops_the_currents_and_nothing_else(cache):
     assert 0 < len(kept) < len(every)
     assert kept == [name for name in every if name.startswith(("v", "f"))]
     assert run_trial(case, "voltage-only").failure is None
+
+
+def test_check_model_is_asked_about_the_model_with_the_wrong_status(cache, monkeypatch):
+    def check_model(network, recording):
+        asked.append(Path(network.source).name)
+        return SimpleNamespace(to_dict=lambda: finding({LINE: 0.99}, consistent=False))
+
+    asked, (case,) = [], cases(7, ["nordic44"], count=1, cache=cache)
+    shutil.copy(case.networks["exact"], case.networks["status"])
+    monkeypatch.setitem(vars(gridsleuth), "check_model", check_model)
+    (outcome,) = run_trial(case, "status").outcomes
+    assert (asked, outcome.answer, outcome.false_alarm) == (["status.m"], LINE, True)
 
 
 def test_missing_recordings_need_the_simulator(tmp_path, monkeypatch):
