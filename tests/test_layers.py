@@ -27,7 +27,7 @@ def test_imports_point_down_the_layers():
             layers = [module.split(".")[1] for module in modules if module.startswith("gridsleuth.")]
             upward += [(path.name, layer) for layer in layers if LAYERS.index(layer) < own]
     assert upward == []
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
+    assert {path.stem for path in ROOT.glob("[!_]*") if path.suffix == ".py" or path.is_dir()} == set(LAYERS)
 
 
 def import_circles(root):
