@@ -29,9 +29,8 @@ class StepTuning:
     # Scores
     clear: float = constant(50.0, "score that neither ringdown nor wandering load reaches", "measured")
     fine_threshold: float = constant(12.0, "score", "measured")
-    fine_per_channel: float = constant(2.5, "score per ln(channels)", "measured")
-    coarse_threshold: float = constant(14.0, "score", "measured")
-    coarse_per_channel: float = constant(3.0, "score per ln(channels)", "measured")
+    per_channel: float = constant(2.5, "score per ln(channels)", "measured")
+    coarse_threshold: float = constant(16.0, "score", "measured")
     loudest: int = constant(3, "channels whose scores are averaged", "chosen")
     memory_s: float = constant(20.0, "s over which noise and spread are learnt", "chosen")
     spread_cap: float = constant(6.0, "usual variances that one window may teach the spread", "chosen")
@@ -43,12 +42,10 @@ class StepTuning:
     peak_reach: int = constant(2, "samples on each side that a trigger must exceed", "chosen")
     reach: float = constant(1.5, "samples that a step may lie outside the skipped ones", "chosen")
     shadow: int = constant(3, "samples more than a side, in which a step hides the next", "chosen")
-    coarse_shadow: float = constant(1.5, "times as long on the coarse scale", "measured")
     sudden: float = constant(60.0, "score of a step believed before its window is full", "measured")
     later_moves: float = constant(0.25, "weight of the movement after such a step", "measured")
 
     # The spread of a step
-    standing_out: float = constant(5.0, "calm frames' energy that pins a step to a frame", "measured")
     moving: float = constant(3.0, "calm frames' energy of a frame that is part of the step", "measured")
     moving_share: float = constant(0.004, "of the step's energy, likewise", "measured")
 
@@ -56,12 +53,10 @@ class StepTuning:
     sag: float = constant(0.015, "of a voltage: the least dip that may be a fault", "typical")
     sag_wobbles: float = constant(8.0, "σ of the second before, for a dip to count", "measured")
     sag_lead: float = constant(2.5, "samples before a sag's trigger that it may have begun", "chosen")
-    gappy_weight: float = constant(0.05, "of a dip with lost frames, in choosing the deepest", "chosen")
     witness_depth: float = constant(1e-3, "of a voltage: the dip that a second PMU must see", "chosen")
     witness_share: float = constant(0.01, "of the deepest dip, likewise", "chosen")
     onset_depth: float = constant(0.05, "of the dip, at which it has begun", "chosen")
     recovered_depth: float = constant(0.6, "of the dip, at which it has been cleared", "chosen")
-    least_fall: float = constant(0.3, "of the dip, in one sample", "typical")
     least_rise: float = constant(0.15, "of the dip, in one sample", "typical")
     sag_tail: float = constant(1.9, "samples after the clearing that still hold the dip", "typical")
 

@@ -77,7 +77,7 @@ def _derotate(
             turns[k] = row[angles[k]] - state[0] - last[k]
             if weights[k] > 0 and not np.isnan(turns[k]) and seen[k] > latest:
                 latest, pivot = seen[k], turns[k]
-        for limit in (np.inf, wild_turn):  # the second pass leaves out an angle that is garbage
+        for limit in (np.inf, float(wild_turn)):  # the second pass leaves out an angle that is garbage
             total = weight = 0.0
             for k in range(len(angles)):
                 off = wrap_one(turns[k] - pivot)

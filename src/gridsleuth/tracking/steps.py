@@ -87,7 +87,7 @@ class StepDetector:
             )
         floor[self._derotate.angles[~self._derotate.planar]] = 1.0
         self._floor = (tuning.resolution * floor) ** 2
-        spread = math.log(max(np.isfinite(floor).sum(), 1))
+        spread = tuning.per_channel * math.log(max(np.isfinite(floor).sum(), 1))
         fine = self.sample_s if self.sample_s > self.frame_s else 0.0
         is_slow = tuning.prompt_s / (tuning.side + tuning.smear + 1) < self.frame_s <= tuning.slowest_jump_s
         hurry = min(int(tuning.prompt_s / self.frame_s + 0.01), tuning.side) if is_slow else 0
@@ -97,7 +97,7 @@ class StepDetector:
                 tuning.smear,
                 self.frame_s,
                 self._floor,
-                tuning.fine_threshold + tuning.fine_per_channel * spread,
+                tuning.fine_threshold + spread,
                 tuning,
                 hurry,
             ),
@@ -106,7 +106,7 @@ class StepDetector:
                 1,
                 self.frame_s,
                 self._floor,
-                tuning.coarse_threshold + tuning.coarse_per_channel * spread,
+                tuning.coarse_threshold + spread,
                 tuning,
             ),
         ]
@@ -133,11 +133,7 @@ class StepDetector:
         if kind == "gap":
             start, end = trigger.offset_s - trigger.reach_s, trigger.offset_s + trigger.reach_s
             return Step(float(end), float(start) + 1e-9, float(end) - 1e-9, 0.0, gap=True)
-        shadow = (
-            (tuning.side + tuning.shadow)
-            * self.sample_s
-            * (tuning.coarse_shadow * tuning.coarse if kind == "coarse" else 1)
-        )
+        shadow = (tuning.side + tuning.shadow) * self.sample_s * (tuning.coarse if kind == "coarse" else 1)
         if self._last and trigger.offset_s < self._last.end_s + (
             0.0 if self._last.gap and kind != "coarse" else shadow
         ):
@@ -152,8 +148,6 @@ class StepDetector:
         frames = self.history.between(
             trigger.offset_s - margin, min(trigger.due_s, trigger.offset_s + margin + self.sample_s)
         )
-        if trigger.sudden and _dips(frames.values[:, self._voltages], tuning.sag):
-            return None  # perhaps a fault; the whole window will tell
         if kind == "sag":
             # A second of history tells a fault from the trough of an oscillation.
             since_s = max(
@@ -184,12 +178,6 @@ def _filled(frames: Frames) -> Floats:
     return values
 
 
-def _dips(voltages: Floats, sag: float) -> bool:
-    """Whether any falls by more than a fault's least depth from one frame to the next, and rises so again."""
-    moves = np.diff(voltages, axis=0) / np.maximum(voltages[:1], 1e-12)
-    return bool(((moves < -sag).any(axis=0) & (moves > sag).any(axis=0)).any())
-
-
 def _fault(voltages: Frames, onset_s: float, sample_s: float, tuning: StepTuning) -> Step | None:
     """A dip that ends as sharply as it began."""
     offsets, values = voltages.offsets, voltages.values
@@ -201,8 +189,7 @@ def _fault(voltages: Frames, onset_s: float, sample_s: float, tuning: StepTuning
         level > 0
     )
     seen = depth * level > tuning.sag_wobbles * wobble
-    complete = ~np.isnan(values).any(axis=0)
-    deepest = int((depth * seen * np.where(complete, 1.0, tuning.gappy_weight)).argmax())
+    deepest = int((depth * seen).argmax())
     witnesses = (seen & (depth > max(tuning.witness_depth, tuning.witness_share * depth[deepest]))).sum()
     if (
         not seen[deepest]
@@ -213,11 +200,7 @@ def _fault(voltages: Frames, onset_s: float, sample_s: float, tuning: StepTuning
     dip = (level[deepest] - _filled(voltages)[:, deepest]) / (depth[deepest] * level[deepest])
     lowest, falls = int(dip.argmax()), dip - np.interp(offsets - sample_s, offsets, dip)
     recovered = lowest + np.flatnonzero(dip[lowest:] < tuning.recovered_depth)
-    if (
-        not len(recovered)
-        or falls.max() < tuning.least_fall
-        or falls[lowest : recovered[0] + 2].min() > -tuning.least_rise
-    ):
+    if not len(recovered) or falls[lowest : recovered[0] + 2].min() > -tuning.least_rise:
         return None
     end = min(offsets.searchsorted(offsets[recovered[0]] + tuning.sag_tail * sample_s), len(offsets) - 1)
     calm = int(np.flatnonzero(dip[: lowest + 1] < tuning.onset_depth).max(initial=0))
@@ -247,9 +230,6 @@ def _locate(frames: Frames, trigger: Trigger, floor: Floats, smear: int, tuning:
     moves -= np.median(moves, axis=0)
     energy = (moves**2 / (np.median(moves**2, axis=0) / 0.45 + 2 * floor[watched])).sum(axis=1)
     calm = np.median(energy)
-    near = slice(max(first - 2 - smear, 0), first + smear + 1)
-    if energy[near].max() > tuning.standing_out * calm:
-        first = near.start + int(energy[near].argmax()) + 1
     moving = energy > tuning.moving * calm + tuning.moving_share * energy[first - 1]
     start, end = first - 1, first
     while start > max(first - 2 - smear, 0) and moving[start - 1]:

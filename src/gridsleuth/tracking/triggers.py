@@ -20,7 +20,6 @@ class Trigger(NamedTuple):
     offset_s: float
     reach_s: float  # the step lies within this of the offset
     score: float
-    sudden: bool = False
 
 
 class Scale:
@@ -91,7 +90,7 @@ class Scale:
         peaks = [k for k in loud.tolist() if scores[k - peak : k + peak + 1].argmax() == peak]
         newest, reach_s = samples.offsets[self.length - 1 :], self.tuning.reach * self.sample_s
         return [Trigger(times[k + peak, 0], times[k, 1], times[k, 2], scores[k]) for k in peaks] + [
-            Trigger(newest[k], samples.offsets[k + self.length - self.hurry], reach_s, sudden[k], True)
+            Trigger(newest[k], samples.offsets[k + self.length - self.hurry], reach_s, sudden[k])
             for k in np.flatnonzero(sudden > self.tuning.sudden).tolist()
         ]
 
