@@ -25,9 +25,11 @@ class StepTuning:
     dark: float = constant(0.1, "of a phasor's usual size, below which its angle is noise", "chosen")
     size_pace: float = constant(0.001, "per frame, at which the usual size follows", "chosen")
     wild_turn: float = constant(1.0, "rad in a frame, against the other PMUs: garbage", "chosen")
+    frozen_turn: float = constant(0.002, "rad that the others turn while a frozen angle stays", "chosen")
 
     # Scores
     clear: float = constant(50.0, "score that neither ringdown nor wandering load reaches", "measured")
+    clear_nearby: float = constant(120.0, "score, likewise, just after another step", "measured")
     fine_threshold: float = constant(12.0, "score", "measured")
     per_channel: float = constant(2.5, "score per ln(channels)", "measured")
     coarse_threshold: float = constant(16.0, "score", "measured")
@@ -46,19 +48,62 @@ class StepTuning:
     later_moves: float = constant(0.25, "weight of the movement after such a step", "measured")
 
     # The spread of a step
+    standing_out: float = constant(5.0, "calm frames' energy that pins a step to a frame", "measured")
     moving: float = constant(3.0, "calm frames' energy of a frame that is part of the step", "measured")
     moving_share: float = constant(0.004, "of the step's energy, likewise", "measured")
 
     # Faults
-    sag: float = constant(0.015, "of a voltage: the least dip that may be a fault", "typical")
-    sag_wobbles: float = constant(8.0, "σ of the second before, for a dip to count", "measured")
-    sag_lead: float = constant(2.5, "samples before a sag's trigger that it may have begun", "chosen")
-    witness_depth: float = constant(1e-3, "of a voltage: the dip that a second PMU must see", "chosen")
-    witness_share: float = constant(0.01, "of the deepest dip, likewise", "chosen")
-    onset_depth: float = constant(0.05, "of the dip, at which it has begun", "chosen")
-    recovered_depth: float = constant(0.6, "of the dip, at which it has been cleared", "chosen")
-    least_rise: float = constant(0.15, "of the dip, in one sample", "typical")
-    sag_tail: float = constant(1.9, "samples after the clearing that still hold the dip", "typical")
+    onset_threshold: float = constant(14.0, "score of a move that is looked at", "measured")
+    onset_memory: float = constant(30.0, "samples over which the usual move is learnt", "chosen")
+    noise_samples: int = constant(56, "samples before a fault that show the noise", "chosen")
+    trend_reach: int = constant(6, "samples on each side in the running median of a slope", "measured")
+    seen: float = constant(4.0, "σ at which a channel has seen an edge", "chosen")
+    well_seen: float = constant(15.0, "σ beyond which a channel's vote grows no more", "chosen")
+    fault_threshold: float = constant(20.0, "score of the smaller of a fault's two edges", "measured")
+    pooled_dip: float = constant(2.0, "σ by which all voltages together must dip", "chosen")
+    least_return: float = constant(0.35, "of one edge, that the other undoes", "measured")
+    shortest_fault_s: float = constant(0.03, "s; no breaker is faster", "typical")
+    longest_fault_s: float = constant(0.3, "s; longer may be a trip and its reclosing", "typical")
+    longest_deep_fault_s: float = constant(0.7, "s, with backup protection", "typical")
+    deep_sag: float = constant(0.15, "of a voltage: more than a trip causes", "typical")
+    lone_sag: float = constant(0.03, "of a voltage: the deepest dip that only one PMU may see", "chosen")
+    filter_reach_s: float = constant(
+        0.06, "s that a PMU's filter spreads an edge each way, at least", "typical"
+    )
+    longest_reach_s: float = constant(0.2, "s, likewise at most", "typical")
+    filter_tail: float = constant(0.02, "of a dip, below which a frame is outside it", "chosen")
+    dead_time_s: float = constant(2.2, "s after a step in which a reclosing is looked for", "typical")
+    recovery_s: float = constant(0.08, "s in which voltages and loads recover after a step", "typical")
+    unsure_frames: float = constant(8.0, "degrees of freedom at which a misfit is doubled", "chosen")
+
+    # Changes with no sharp edge
+    large_swing: float = constant(0.17, "rad by which two PMUs part in about a second", "chosen")
+    large_sag: float = constant(0.05, "of a voltage, in about a second", "chosen")
+    onset_share: float = constant(0.1, "of a large swing, at which it has begun", "chosen")
+    ringdown_s: float = constant(7.0, "s of calm after which a large swing is a new one", "typical")
+    movement_s: float = constant(0.5, "s over which a ringdown's movement is taken", "chosen")
+    half_swing_s: float = constant(1.3, "s in which a ringdown shows its full movement", "typical")
+    regrowth: float = constant(2.6, "times the earlier movement: a second change", "measured")
+
+    # Simulators' rows
+    finest_frame_s: float = constant(0.002, "s between frames, which no PMU goes below", "typical")
+    jitter: float = constant(0.3, "of a frame, by which time stamps may be off", "chosen")
+    solver_jump: float = constant(10.0, "times the speed of the interval before: a switching", "chosen")
+    longest_bridge: float = constant(4000.0, "frames that are filled in between two rows", "chosen")
+
+    # Clocks
+    sawtooth_s: float = constant(12.0, "s on each side of a step in which its like are sought", "chosen")
+    reset_tolerance: float = constant(
+        0.4, "of a reset, by which the next one or the ramp may differ", "chosen"
+    )
+    crooked: float = constant(0.1, "of a reset, by which a tooth may depart from a line", "chosen")
+
+    # Separation
+    least_slip: float = constant(1.6, "rad that two groups must part by, and go on parting", "chosen")
+    shortest_slip_s: float = constant(2.0, "s; in less, only a whole turn is more than a swing", "typical")
+    group_gap: float = constant(0.5, "rad slipped in the later half, that parts two groups", "chosen")
+    fastest_island_hz: float = constant(5.0, "Hz between islands that survive", "typical")
+    slip_beat: float = constant(0.02, "rad, or of a voltage: the beat that shows a remaining tie", "chosen")
 
 
 USUAL_TUNING = StepTuning()

@@ -1,5 +1,6 @@
 """Readings as smooth signals: the common rotation removed, angles unwrapped, currents in the complex plane."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -16,7 +17,7 @@ class Derotator:
     """Columns keep their places. A current with both parts becomes its real part and its imaginary part."""
 
     def __init__(self, columns: Sequence[Column], tuning: StepTuning = USUAL_TUNING) -> None:
-        self._rules = tuning.dark, tuning.size_pace, tuning.wild_turn
+        self._rules = tuning.dark, tuning.size_pace, tuning.wild_turn, tuning.frozen_turn
         self.quantity = np.array([column.quantity for column in columns])
         magnitudes = {column.signal: k for k, column in enumerate(columns) if column.quantity in ("vm", "im")}
         self.angles = np.flatnonzero(np.isin(self.quantity, ("va", "ia")))
@@ -27,46 +28,61 @@ class Derotator:
         self.planar = ~is_voltage & (self.magnitudes >= 0)
         # Voltages show the rotation; currents do only where there is no voltage angle at all.
         self._votes = np.where(is_voltage, 1.0, 0.0 if is_voltage.any() else 1e-3)
-        self._memory = np.full((3, len(self.angles)), np.nan)  # last angle, last frame seen, usual size
-        self._state = np.zeros(2)  # the rotation so far, and the frames
+        # The last angle, the frame it was in, the usual size, the last reading, and the rotation when that was new.
+        self._memory = np.full((5, len(self.angles)), np.nan)
+        self._state = np.zeros(3)  # the rotation so far, the frames, and the rotation unwrapped
 
     def __call__(self, frames: Frames) -> Frames:
-        signals = np.array(frames.values, np.float64, order="C")
-        _derotate(
-            signals,
-            self.angles,
-            self.magnitudes,
-            self.planar,
-            self._votes,
-            self._memory,
-            self._state,
-            self._rules,
+        return self.with_rotation(frames)[0]
+
+    def with_rotation(self, frames: Frames) -> tuple[Frames, Floats]:
+        """Also the angle, unwrapped, that was taken out of each frame."""
+        signals, rotation = np.array(frames.values, np.float64, order="C"), np.empty(len(frames.offsets))
+        layout = self.angles, self.magnitudes, self.planar, self._votes
+        _derotate(signals, rotation, *layout, self._memory, self._state, self._rules)
+        return Frames(frames.offsets, signals), rotation
+
+    def restored(self, signals: Frames, rotation: Floats) -> Frames:
+        """The readings that gave these signals."""
+        values, real, imaginary = (
+            signals.values.copy(),
+            self.magnitudes[self.planar],
+            self.angles[self.planar],
         )
-        return Frames(frames.offsets, signals)
+        currents = values[:, real] + 1j * values[:, imaginary]
+        values[:, real], values[:, imaginary] = np.abs(currents), np.angle(currents)
+        values[:, self.angles] = np.degrees(values[:, self.angles] + rotation[:, None])
+        return Frames(signals.offsets, values)
 
 
 @kernel
 def _derotate(
     signals: Floats,
+    rotation: Floats,
     angles: Ints,
     magnitudes: Ints,
     planar: Bools,
     votes: Floats,
     memory: Floats,
     state: Floats,
-    rules: tuple[float, float, float],
+    rules: tuple[float, float, float, float],
 ) -> None:
     """The rotation grows by the mean turn of the PMUs that were there last, so one that drops out moves nothing."""
-    dark, size_pace, wild_turn = rules
+    dark, size_pace, wild_turn, frozen_turn = rules
     last, seen, usual = memory[0], memory[1], memory[2]
+    reading, read_at = memory[3], memory[4]
     turns, weights = np.empty(len(angles)), np.empty(len(angles))
-    for row in signals:
+    for frame, row in enumerate(signals):
         for k in range(len(row)):
             row[k] = row[k] if abs(row[k]) < 1e30 else np.nan
         latest, pivot = -1.0, 0.0
         for k in range(len(angles)):
             row[angles[k]] *= np.pi / 180
             weights[k] = votes[k]
+            if row[angles[k]] != reading[k] and not np.isnan(row[angles[k]]):
+                reading[k], read_at[k] = row[angles[k]], state[2]
+            elif abs(state[2] - read_at[k]) > frozen_turn:
+                weights[k] = 0.0  # frozen to the last digit while the others turn
             if magnitudes[k] >= 0 and votes[k] > 0:
                 size = row[magnitudes[k]]
                 if not size > dark * usual[k] and not np.isnan(size + usual[k]):
@@ -85,6 +101,7 @@ def _derotate(
                     total, weight = total + weights[k] * off, weight + weights[k]
             pivot += total / weight if weight > 0 else 0.0
         state[0], state[1] = wrap_one(state[0] + pivot), state[1] + 1
+        rotation[frame] = state[2] = state[2] + wrap_one(pivot)
         for k in range(len(angles)):
             angle = row[angles[k]] - state[0]
             if not np.isnan(angle):
@@ -103,6 +120,13 @@ class History:
 
     def __init__(self) -> None:
         self._blocks: deque[Frames] = deque()
+
+    @property
+    def start_s(self) -> float:
+        return float(self._blocks[0].offsets[0]) if self._blocks else math.inf
+
+    def clear(self) -> None:
+        self._blocks.clear()
 
     def append(self, frames: Frames) -> None:
         self._blocks.append(frames)

@@ -55,9 +55,11 @@ class Scale:
         self._windows = 0
         self._scores, self._times = np.zeros(2 * peak), np.zeros((2 * peak, 3))
 
-    def feed(self, signals: Frames, last: bool = False) -> list[Trigger]:
+    def feed(self, samples: Frames, last: bool = False) -> list[Trigger]:
+        if not (len(samples.offsets) or last):
+            return []
         side, peak = self.tuning.side, self.tuning.peak_reach
-        samples = _joined(self._samples, self._binned(signals, last) if self.width_s else signals)
+        samples = joined(self._samples, samples)
         count = max(len(samples.offsets) - self.length + 1, 0)
         scores, sudden = np.zeros(count + last * peak), np.zeros(count)
         _score_windows(
@@ -94,8 +96,11 @@ class Scale:
             for k in np.flatnonzero(sudden > self.tuning.sudden).tolist()
         ]
 
-    def _binned(self, signals: Frames, last: bool) -> Frames:
-        signals = _joined(self._unbinned, signals)
+    def sampled(self, signals: Frames, last: bool) -> Frames:
+        """The samples that these frames complete, for `feed`."""
+        if not self.width_s:
+            return signals
+        signals = joined(self._unbinned, signals)
         bins = np.floor((signals.offsets + 0.5 * self.frame_s) / self.width_s)
         edges = np.flatnonzero(np.diff(bins, prepend=-np.inf, append=np.inf if last else bins[-1:]))
         done = edges[-1] if len(edges) else 0
@@ -105,7 +110,9 @@ class Scale:
         return means
 
 
-def _joined(one: Frames, other: Frames) -> Frames:
+def joined(one: Frames, other: Frames) -> Frames:
+    if not len(one.offsets):
+        return other
     return Frames(np.concatenate([one.offsets, other.offsets]), np.concatenate([one.values, other.values]))
 
 
@@ -149,12 +156,15 @@ def _orthonormal(times: Floats, side: int, used: Bools, basis: Floats) -> None:
 
 
 @helper
-def _loudest(squares: Floats, top: Floats) -> float:
+def loudest(squares: Floats, top: Floats) -> float:
     for k in range(len(top)):
         top[k] = 0.0
+    least = 0.0
     for square in squares:
-        for k in range(len(top) if square > top[len(top) - 1] else 0):
-            top[k], square = max(top[k], square), min(top[k], square)
+        if square > least:
+            for k in range(len(top)):
+                top[k], square = max(top[k], square), min(top[k], square)
+            least = top[-1]
     mean = 0.0
     for square in top:
         mean += square / len(top)
@@ -294,13 +304,13 @@ def _score_windows(
             noise[channel] += (
                 max(rate, 1 / noise_count[channel]) * (capped - noise[channel]) if learns else 0.0
             )
-        scores[window] = _loudest(squares, top) / min(
-            max(_loudest(lately, top) / tuning.calm, 1.0), tuning.ringing
-        )
+        scores[window] = loudest(squares, top)
+        if scores[window] > tuning.fine_threshold:  # a lower one raises no trigger anyway
+            scores[window] /= min(max(loudest(lately, top) / tuning.calm, 1.0), tuning.ringing)
 
         if hurry and times[-1] - times[length - hurry - 1] < (hurry + 0.5) * sample_s:
             for channel in range(channels):
                 usual = max(max(noise[channel], spread[channel]), floor[channel])
                 usual *= 1 + unsure_windows / (noise_count[channel] + 2)
                 squares[channel] = _suddenness(values, window, channel, length - hurry, length, usual, tuning)
-            sudden[window] = _loudest(squares, top)
+            sudden[window] = loudest(squares, top)
