@@ -64,6 +64,7 @@ class StepTuning:
     least_return: float = constant(0.35, "of one edge, that the other undoes", "measured")
     shortest_fault_s: float = constant(0.03, "s; no breaker is faster", "typical")
     longest_fault_s: float = constant(0.3, "s; longer may be a trip and its reclosing", "typical")
+    longest_fault_frames: float = constant(2.5, "frames between its edges, at a low rate", "chosen")
     longest_deep_fault_s: float = constant(0.7, "s, with backup protection", "typical")
     deep_sag: float = constant(0.15, "of a voltage: more than a trip causes", "typical")
     lone_sag: float = constant(0.03, "of a voltage: the deepest dip that only one PMU may see", "chosen")
@@ -96,12 +97,15 @@ class StepTuning:
     reset_tolerance: float = constant(
         0.4, "of a reset, by which the next one or the ramp may differ", "chosen"
     )
+    period_tolerance: float = constant(0.1, "of the period, by which a tooth may differ", "chosen")
     crooked: float = constant(0.1, "of a reset, by which a tooth may depart from a line", "chosen")
 
     # Separation
     least_slip: float = constant(1.6, "rad that two groups must part by, and go on parting", "chosen")
     shortest_slip_s: float = constant(2.0, "s; in less, only a whole turn is more than a swing", "typical")
     group_gap: float = constant(0.5, "rad slipped in the later half, that parts two groups", "chosen")
+    quarter_share: float = constant(0.25, "of the later half's slip, in each of its halves", "chosen")
+    steady_share: float = constant(0.4, "of it, outside its two fastest eighths", "chosen")
     fastest_island_hz: float = constant(5.0, "Hz between islands that survive", "typical")
     slip_beat: float = constant(0.02, "rad, or of a voltage: the beat that shows a remaining tie", "chosen")
 

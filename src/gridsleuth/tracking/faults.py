@@ -36,7 +36,7 @@ def find_fault(frames: Frames, since_s: float, is_ringing: bool, sensors: Sensor
         rise = np.clip(edges[on] - edges[off], -tuning.well_seen, tuning.well_seen)[voltages]
         if (
             sensors.loudest(pulse**2) > tuning.fault_threshold
-            and length_s < max(longest_s, 2.5 * sensors.frame_s)
+            and length_s < max(longest_s, tuning.longest_fault_frames * sensors.frame_s)
             and rise.sum()
             <= -tuning.pooled_dip * math.sqrt(2 * len(rise))  # wherever voltages are read, they dip
             and _is_of_the_grid(pulse, depth, sensors)
@@ -58,7 +58,7 @@ def _edges(values: Floats, width: int) -> Floats:
     """The mean of so many frames after each, less that of those before it."""
     sums = np.cumsum(np.pad(values - values[0], ((width + 1, width), (0, 0)), "edge"), axis=0)
     means = (sums[width:] - sums[:-width]) / width
-    return means[width + 1 :] - means[: -width - 1]
+    return np.asarray(means[width + 1 :] - means[: -width - 1])
 
 
 def _opposite_edges(offsets: Floats, edges: Floats, sensors: Sensors) -> tuple[int, int, Floats]:
@@ -68,7 +68,9 @@ def _opposite_edges(offsets: Floats, edges: Floats, sensors: Sensors) -> tuple[i
     # Every channel that sees an edge well has one vote, and noise has none.
     votes = edges / np.hypot(sizes, tuning.well_seen) * (sizes > tuning.seen)
     apart_s = offsets - offsets[:, None]
-    allowed = (apart_s > 0) & (apart_s < max(tuning.longest_deep_fault_s, 2.5 * sensors.frame_s))
+    allowed = (apart_s > 0) & (
+        apart_s < max(tuning.longest_deep_fault_s, tuning.longest_fault_frames * sensors.frame_s)
+    )
     opposition = -(votes @ votes.T) * allowed
     on, off = divmod(int(opposition.argmax()), len(offsets))
     if opposition[on, off] <= tuning.least_return * (votes[[on, off]] ** 2).sum(axis=1).max():

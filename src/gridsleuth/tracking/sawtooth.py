@@ -85,7 +85,7 @@ def _resets(offsets: Floats, angle: Floats, jumps: Floats, noise: float, sensors
         return none
     spacings, size = np.diff(offsets[peaks]), np.median(jumps[peaks])
     period = np.sort(spacings)[(len(spacings) - 1) // 2]
-    regular = np.abs(spacings - period) < 0.1 * period + reach * sensors.frame_s
+    regular = np.abs(spacings - period) < tuning.period_tolerance * period + reach * sensors.frame_s
     # The ramp takes a reset back in one period. A swing may hide that in some teeth, but not in all.
     starts, ends = (
         np.append(0, np.minimum(peaks + reach, len(angle) - 1)),

@@ -102,7 +102,7 @@ def mean_square(values: Floats) -> Floats:
 def sharp_part(offsets: Floats, values: Floats, reach: int) -> Floats:
     """Flat but for the edges: the running median of the slope, which follows any swing, is taken out."""
     lengths = np.diff(offsets)[:, None]
-    slopes = np.diff(values, axis=0, prepend=values[:1])[1:] / lengths
+    slopes = np.diff(values, axis=0) / lengths
     windows = sliding_window_view(np.pad(slopes, ((reach, reach), (0, 0)), "reflect"), 2 * reach + 1, axis=0)
     moves = (slopes - np.partition(windows, reach, axis=2)[..., reach]) * lengths
-    return np.cumsum(np.vstack([np.zeros_like(values[:1]), moves]), axis=0)
+    return np.asarray(np.cumsum(np.vstack([np.zeros_like(values[:1]), moves]), axis=0))

@@ -21,9 +21,6 @@ from gridsleuth.tracking.spans import Sensors, least_variances, pmu_numbers
 from gridsleuth.tracking.spans import Step as Step
 from gridsleuth.tracking.triggers import Scale, Trigger, joined
 
-CLEAR, SMEAR, SIDE = USUAL_TUNING.clear, USUAL_TUNING.smear, USUAL_TUNING.side
-RESOLUTION, SLOWEST_JUMP_S = USUAL_TUNING.resolution, USUAL_TUNING.slowest_jump_s
-
 
 class _Alarm(IntEnum):
     GAP = 0

@@ -44,8 +44,8 @@ def find_separation(
         # A swing turns back, and a jump of a clock ends. A slip goes on in both of the last quarters.
         halves = np.diff(slip[[half, late, -1]])
         parts = np.sort(np.diff(slip[np.linspace(half, len(slip) - 1, 9).astype(int)]))
-        sustained = parts[:-2].sum() > 0.4 * parts.sum()
-        if slip[-1] - slip[0] > least and halves.min() > 0.25 * halves.sum() and sustained:
+        sustained = parts[:-2].sum() > tuning.steady_share * parts.sum()
+        if slip[-1] - slip[0] > least and halves.min() > tuning.quarter_share * halves.sum() and sustained:
             cuts.append(k)
     if not cuts:
         return None

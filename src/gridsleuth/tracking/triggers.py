@@ -100,24 +100,27 @@ class Scale:
         """The samples that these frames complete, for `feed`."""
         if not self.width_s:
             return signals
-        signals = joined(self._unbinned, signals)
-        bins = np.floor((signals.offsets + 0.5 * self.frame_s) / self.width_s)
+        head = self._unbinned  # not joined to the new frames, which would copy them all
+        offsets = np.concatenate([head.offsets, signals.offsets])
+        bins = np.floor((offsets + 0.5 * self.frame_s) / self.width_s)
         edges = np.flatnonzero(np.diff(bins, prepend=-np.inf, append=np.inf if last else bins[-1:]))
-        done = edges[-1] if len(edges) else 0
-        self._unbinned = Frames(signals.offsets[done:], signals.values[done:].copy())
-        means = Frames(np.empty(max(len(edges) - 1, 0)), np.empty((max(len(edges) - 1, 0), len(self.floor))))
-        _bin_means(signals.offsets, signals.values, edges, means.offsets, means.values)
+        done, count = edges[-1] if len(edges) else 0, max(len(edges) - 1, 0)
+        left = head.values[done:], signals.values[max(done - len(head.offsets), 0) :]
+        self._unbinned = Frames(offsets[done:], np.concatenate(left))
+        means = Frames(np.empty(count), np.empty((count, len(self.floor))))
+        if count:
+            _bin_means(offsets, head.values, signals.values, edges, means.offsets, means.values)
         return means
 
 
 def joined(one: Frames, other: Frames) -> Frames:
-    if not len(one.offsets):
-        return other
     return Frames(np.concatenate([one.offsets, other.offsets]), np.concatenate([one.values, other.values]))
 
 
 @kernel
-def _bin_means(offsets: Floats, values: Floats, edges: Ints, mean_offsets: Floats, means: Floats) -> None:
+def _bin_means(
+    offsets: Floats, head: Floats, values: Floats, edges: Ints, mean_offsets: Floats, means: Floats
+) -> None:
     """A bin that lacks more than a third of a channel's frames has no mean for it."""
     counts = np.empty(values.shape[1])
     for k in range(len(means)):
@@ -126,7 +129,7 @@ def _bin_means(offsets: Floats, values: Floats, edges: Ints, mean_offsets: Float
             mean[channel] = counts[channel] = 0.0
         for frame in range(edges[k], edges[k + 1]):
             mean_offsets[k] += offsets[frame] / frames
-            row = values[frame]
+            row = head[frame] if frame < len(head) else values[frame - len(head)]
             for channel in range(len(mean)):
                 present = row[channel] == row[channel]
                 mean[channel] += row[channel] if present else 0.0
