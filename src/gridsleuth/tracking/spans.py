@@ -78,7 +78,7 @@ def least_variances(derotator: Derotator, first: Frames, resolution: float) -> F
         scale[members] = np.median(sizes[known]) if known.any() else 1.0
     scale = np.where((quantity == "vm") & (sizes > 0), sizes, scale)
     scale[derotator.angles[~derotator.planar]] = 1.0
-    return (resolution * scale) ** 2
+    return np.asarray((resolution * scale) ** 2)
 
 
 def filled(frames: Frames) -> Floats:
