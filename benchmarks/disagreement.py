@@ -12,6 +12,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from gridsleuth.tracking.audit import topology_corrections
 
 import gridsleuth
 from gridsleuth.events.line import LINE
@@ -19,7 +20,6 @@ from gridsleuth.identify.identifier import Situation
 from gridsleuth.model.events import NO_CHANGE
 from gridsleuth.physics.probes import IA, VA, VM, Probes
 from gridsleuth.simulation.snapshots import Simulator
-from gridsleuth.tracking.audit import topology_corrections
 
 HARMLESS = ("stale", "very stale", "units off", "parameters", "miswired")
 LEAST_MW = 50

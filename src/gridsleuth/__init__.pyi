@@ -23,6 +23,7 @@ from gridsleuth.methods.registry import build_method as build_method
 from gridsleuth.methods.registry import identify_snapshots as identify_snapshots
 from gridsleuth.methods.training import train as train
 from gridsleuth.model.channels import pmu_channels as pmu_channels
+from gridsleuth.model.checks import ModelCheck as ModelCheck
 from gridsleuth.model.errors import GridsleuthWarning as GridsleuthWarning
 from gridsleuth.model.errors import InputError as InputError
 from gridsleuth.model.errors import PowerFlowError as PowerFlowError
@@ -63,6 +64,7 @@ from gridsleuth.tracking.cascades.dc_tracker import DcTracker as DcTracker
 from gridsleuth.tracking.cascades.kalman import Dynamics as Dynamics
 from gridsleuth.tracking.cascades.steps import CascadeStep as CascadeStep
 from gridsleuth.tracking.cascades.track import track as track
+from gridsleuth.tracking.check import check_model as check_model
 from gridsleuth.tracking.scan import scan as scan
 from gridsleuth.tracking.scanner import Scanner as Scanner
 from gridsleuth.tracking.steps import find_steps as find_steps

@@ -56,9 +56,9 @@ class Settings:
         self.kind_weights()
 
     def kind_weights(self) -> dict[str, float]:
-        """The prior mass of each kind that is considered, not yet normalised."""
+        """The prior mass of each kind that is considered, not yet normalised. By default, the switchings."""
         if self.kinds is None:
-            return {kind: float(family.weight) for kind, family in FAMILIES.items()}
+            return {kind: float(family.weight) for kind, family in FAMILIES.items() if not family.field_only}
         if isinstance(self.kinds, Mapping):
             pairs = [(kind, str(weight)) for kind, weight in self.kinds.items()]
         else:
@@ -83,8 +83,17 @@ class Settings:
             raise _bad("kinds", "no kind has any weight", "Name at least one, such as line.")
         return {kind: weights[kind] for kind in FAMILIES if weights.get(kind)}
 
+    def switching_weights(self, user: str) -> dict[str, float]:
+        """`kind_weights`, for a method or a command that knows only the switchings."""
+        weights = self.kind_weights()
+        for kind in (kind for kind in weights if FAMILIES[kind].field_only):
+            raise _bad("kinds", f"{user} cannot consider events of the kind {kind}", "Leave it out.")
+        return weights
+
     def prior(self) -> dict[Family, float]:
-        """The same, by family."""
+        """The same by family, for the default method. With a field response that considers every kind."""
+        if self.kinds is None and self.response == "field":
+            return {family: float(family.weight) for family in FAMILIES.values() if family.weight}
         return {FAMILIES[kind]: weight for kind, weight in self.kind_weights().items()}
 
     @property

@@ -20,6 +20,7 @@ from gridsleuth.identify.tuning import TUNING, Tuning
 from gridsleuth.identify.views.settled import Settled
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.model.network import Port
+from gridsleuth.tracking import judge
 
 PMUS = [5, 12, 17, 25, 37, 49, 59, 69, 80, 85, 100, 105]
 
@@ -79,7 +80,7 @@ def test_a_new_view_tells_twin_circuits_apart(monkeypatch):
     frames.values[(frames.offsets > 5.8) & (frames.offsets < 14.2), -2:] = np.nan
     recording = replace(recording, blocks=lambda: iter([frames]))
     (without,) = gridsleuth.scan(network, recording)
-    monkeypatch.setattr(gridsleuth.tracking.scanner, "VIEWS", [*views.VIEWS, LongAfter()])
+    monkeypatch.setattr(judge, "VIEWS", [*views.VIEWS, LongAfter()])
     (finding,) = gridsleuth.scan(network, recording)
     assert without.candidates[0].probability < 0.6
     assert (str(finding.candidates[0].event), finding.candidates[0].probability > 0.9) == (

@@ -9,6 +9,7 @@ import typer
 
 from gridsleuth.cli import (
     certify,
+    check,
     demo,
     events,
     identify,
@@ -55,6 +56,7 @@ def _root(
 for _command in (
     inspect.inspect,
     demo.demo,
+    check.check,
     scan.scan,
     simulate.simulate,
     identify.identify,

@@ -46,7 +46,9 @@ PHYSICS_FLAGS = {
 }
 _EVENT_FLAGS = {
     "kinds": flag(
-        str, "line=4,gen=1", "Any of line, close, gen, load, shunt, split, merge, none. Default: all."
+        str,
+        "line=4,gen=1",
+        "Any of line, close, reclose, gen, load, shunt, split, merge, bus, injection, tap, impedance, none.",
     ),
     "max_events": flag(int, "N", "Up to N at once. Default: one, and a second if no single event fits."),
     "top": flag(int, "N", "How many candidates to list. Default: 10."),
@@ -59,6 +61,13 @@ _EVENT_FLAGS = {
 
 def takes_settings(command: Command) -> Command:
     return with_flags(command, _EVENT_FLAGS | PHYSICS_FLAGS)
+
+
+def takes_check_settings(command: Command) -> Command:
+    """Those that bear on steady readings."""
+    every = _EVENT_FLAGS | PHYSICS_FLAGS
+    names = ("top", "arrangement", "substations", "noise_angle", "noise_magnitude", "noise_current")
+    return with_flags(command, {name: every[name] for name in names})
 
 
 def takes_physics(command: Command) -> Command:

@@ -3,22 +3,44 @@
 import re
 from collections.abc import Callable
 
+from gridsleuth.events.bus import BUS
 from gridsleuth.events.close import CLOSE
 from gridsleuth.events.family import Family
 from gridsleuth.events.gen import GEN
+from gridsleuth.events.impedance import IMPEDANCE
+from gridsleuth.events.injection import INJECTION
 from gridsleuth.events.line import LINE
 from gridsleuth.events.load import LOAD
 from gridsleuth.events.merge import MERGE
 from gridsleuth.events.none import NONE
+from gridsleuth.events.reclose import RECLOSE
 from gridsleuth.events.shunt import SHUNT
 from gridsleuth.events.split import SPLIT, WITH_PMU
+from gridsleuth.events.start import START
+from gridsleuth.events.tap import TAP
 from gridsleuth.model.arrays import Complexes
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.network import Network
 
 FAMILIES: dict[str, Family] = {
-    family.kind: family for family in (NONE, LINE, CLOSE, GEN, LOAD, SHUNT, SPLIT, MERGE)
+    family.kind: family
+    for family in (
+        NONE,
+        LINE,
+        CLOSE,
+        GEN,
+        LOAD,
+        SHUNT,
+        SPLIT,
+        MERGE,
+        BUS,
+        INJECTION,
+        TAP,
+        IMPEDANCE,
+        RECLOSE,
+        START,
+    )
 }
 
 

@@ -1,16 +1,22 @@
 """What the families of events on one branch share."""
 
 import re
+from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from gridsleuth.events.family import ID, NUMBER, Family
-from gridsleuth.model.arrays import Bools, Complexes, Ints
+from gridsleuth.events.family import ID, NUMBER, SIZE, Family, Hypotheses, Scope, Sized, Sizes, size_in
+from gridsleuth.model.arrays import Bools, Complexes, Ints, group_rows
+from gridsleuth.model.change import Edit
 from gridsleuth.model.errors import InputError
-from gridsleuth.model.events import Event, level
+from gridsleuth.model.events import Event, level, simultaneous
 from gridsleuth.model.moves import OFF, Moves, MoveTable
 from gridsleuth.model.network import Network, Port
+
+LONE_WINDING = 0.1  # the odds that one winding switches, against the whole transformer
 
 
 class BranchFamily(Family):
@@ -31,10 +37,35 @@ class BranchFamily(Family):
         live = energised[network.branches.from_bus] | energised[network.branches.to_bus]
         return self.switching(network, np.flatnonzero(self.possible(network) & live))
 
+    def hypotheses(self, scope: Scope) -> Hypotheses:
+        """A three-winding transformer switches as one, mostly, and the sections of a line with no breaker always."""
+        network, table = scope.network, self.table(scope.network, scope.energised)
+        rows, branches, is_star = table.terminal[table.start[:-1]], network.branches, network.buses.is_star
+        star = np.where(
+            is_star[branches.to_bus],
+            branches.to_bus,
+            np.where(is_star[branches.from_bus], branches.from_bus, -1),
+        )[rows]
+        sections = branches.section_group[rows]
+        label = np.where(sections >= 0, len(is_star) + sections, star)
+        if not scope.practical or (label < 0).all():
+            return Hypotheses.even(table)
+        start, members = group_rows(label, label.max() + 1)
+        groups = [members[first:end] for first, end in pairwise(np.unique(start)) if end - first > 1]
+        weights = np.ones(len(rows))
+        for group in groups:
+            weights[group] = np.where(sections[group] >= 0, 0.0, LONE_WINDING)
+        alone = np.flatnonzero(weights)
+        together = MoveTable.of(sum(map(table.moves, group), ()) for group in groups)
+        weights = np.concatenate([weights[alone], np.ones(len(groups))])
+        return Hypotheses(MoveTable.joined([table.take(alone), together]), np.log(weights / weights.sum()))
+
     def at(self, network: Network, branch: int) -> Event:
         return self.of(network, self.switching(network, np.array([branch])).moves(0))
 
     def of(self, network: Network, moves: Moves) -> Event:
+        if len(moves) > 2:
+            return simultaneous(self.of(network, moves[k : k + 2]) for k in range(0, len(moves), 2))
         row, branches = moves[0][0], network.branches
         near, far = int(branches.from_bus[row]), int(branches.to_bus[row])
         numbers = int(network.buses.number[near]), int(network.buses.number[far])
@@ -60,3 +91,44 @@ class BranchFamily(Family):
         """At its from end, while it is closed."""
         drawn = after() if self.closes else before
         return None if drawn is None else abs(float(drawn[event.moves[0][0]].real))
+
+
+class SizedBranchFamily(BranchFamily, Sized):
+    syntax = rf"{BranchFamily.syntax}(?:={SIZE})?"
+    spread: tuple[complex, complex]  # as in `Sizes`
+    limits: tuple[float, float]  # of a size that is given
+
+    @abstractmethod
+    def size_of(self, amount: float) -> tuple[float, float, str]:
+        """The size, how fast it grows with the amount, and words for it."""
+
+    @abstractmethod
+    def amount_of(self, size: float) -> float:
+        """The inverse of that."""
+
+    def hypotheses(self, scope: Scope) -> Hypotheses:
+        table = self.table(scope.network, scope.energised)
+        spread = np.tile(np.array(self.spread, complex), (table.size, 1))
+        return Hypotheses.even(table)._replace(sizes=Sizes(table.terminal[table.start[:-1]], spread))
+
+    def of(self, network: Network, moves: Moves) -> Event:
+        return self.sized(network, moves[0][0], None)
+
+    def sized(
+        self, network: Network, terminal: int, amount: complex | None, sd: float | None = None
+    ) -> Event:
+        edit = Edit(self.parameter, terminal, amount or 0j)
+        event = replace(super().of(network, ((terminal, OFF),)), moves=(), edits=(edit,))
+        if amount is None:
+            return event
+        size, slope, words = self.size_of(amount.real)
+        return event.with_size(size, sd and sd * slope, f"{event.description} {words}", f"={size:.6f}")
+
+    def parse(self, network: Network, match: re.Match[str]) -> Event:
+        row = super().parse(network, match).edits[0].terminal
+        if not self.possible(network)[row]:
+            raise InputError("that branch is no transformer", "Choose a transformer.")
+        return self.sized(network, row, self.amount_of(size_in(match[4], *self.limits)) if match[4] else None)
+
+    def power(self, event: Event, before: Complexes, after: Callable[[], Complexes | None]) -> float:
+        return abs(float(before[event.edits[0].terminal].real))

@@ -3,11 +3,14 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints, group_rows
+from gridsleuth.model.change import Parameter
+from gridsleuth.model.errors import InputError
 from gridsleuth.model.events import Event
 from gridsleuth.model.moves import OFF, Moves, MoveTable
 from gridsleuth.model.network import Network, Port
@@ -15,6 +18,7 @@ from gridsleuth.model.substations import Layouts
 
 NUMBER = r"([0-9]{1,18})"
 ID = r"(?:#([A-Za-z0-9]+))?"
+SIZE = r"([-+]?[0-9.]{1,20}(?:e[-+]?[0-9]{1,2})?)"
 
 
 class Scope(NamedTuple):
@@ -26,6 +30,14 @@ class Scope(NamedTuple):
     metered: Bools  # the buses whose voltage is read
     layouts: Layouts
     slacks: Ints  # generators that must stay on their buses' numbers
+    practical: bool = False  # whether priors follow how protection works, or are even as in the papers
+
+
+class Sizes(NamedTuple):
+    """What hypotheses edit. An amount is spread[0]·a + spread[1]·b, with a and b of unit variance."""
+
+    terminal: Ints
+    spread: Complexes
 
 
 class Hypotheses(NamedTuple):
@@ -36,6 +48,7 @@ class Hypotheses(NamedTuple):
     bus: Ints | None = None  # where given, those of one bus are looked at only if the bus could matter
     unlisted: Ints = np.empty(0, np.int64)  # buses with too many to list, for `Family.partitions`
     log_unlisted_share: float = -np.inf  # of each of those
+    sizes: Sizes | None = None  # where given, `moves` only says where each acts
 
     @staticmethod
     def even(moves: MoveTable, bus: Ints | None = None) -> "Hypotheses":
@@ -49,6 +62,8 @@ class Family(ABC):
     syntax: str  # what follows the colon
     example: str
     weight: float  # its prior mass by default, in events of a hundred
+    fault_odds = 0.2  # how many times likelier it is after a fault
+    field_only = False  # whether only the default method with a field response considers it unasked
     lasts = True
 
     @abstractmethod
@@ -75,6 +90,29 @@ class Family(ABC):
         return abs(
             float(before[[terminal for terminal, _ in event.moves if terminal < len(before)]].real.sum())
         )
+
+
+class Sized(Family):
+    """A kind of event that changes one parameter by an unknown amount."""
+
+    parameter: Parameter
+    field_only = True
+
+    @abstractmethod
+    def sized(
+        self, network: Network, terminal: int, amount: complex | None, sd: float | None = None
+    ) -> Event:
+        """The named event for an edit, where `sd` is that of the amount's real part."""
+
+    def of(self, network: Network, moves: Moves) -> Event:
+        return self.sized(network, moves[0][0], None)
+
+
+def size_in(text: str, least: float, most: float) -> float:
+    with suppress(ValueError):
+        if least <= float(text) <= most:
+            return float(text)
+    raise InputError(f"{text} is not a size of such an event", f"Give a number from {least:g} to {most:g}.")
 
 
 def off_by_bus(network: Network, port: Port, chosen: Bools) -> MoveTable:

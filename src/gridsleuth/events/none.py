@@ -12,6 +12,7 @@ from gridsleuth.model.network import Network
 
 class NoChange(Family):
     kind, syntax, example, weight = "none", "", "none", 15
+    fault_odds = 3.0
 
     def table(self, network: Network, energised: Bools) -> MoveTable:
         return MoveTable.of([()])

@@ -9,7 +9,7 @@ from gridsleuth.events.gen import GEN
 from gridsleuth.events.line import LINE
 from gridsleuth.events.load import LOAD
 from gridsleuth.events.shunt import SHUNT
-from gridsleuth.model.arrays import Bools, Ints, expand_ranges
+from gridsleuth.model.arrays import Bools, Floats, Ints, expand_ranges
 from gridsleuth.model.bays import Bays, bay_labels, named_bays
 from gridsleuth.model.breakers import breaker_cuts, switch_names
 from gridsleuth.model.errors import InputError
@@ -18,6 +18,7 @@ from gridsleuth.model.moves import NEW_SECTION, OFF, Moves, MoveTable
 from gridsleuth.model.network import Network, Port
 from gridsleuth.model.substations import Splits, partition_count, split_table
 
+DEAD_SECTION = 0.02  # the odds of such a split, against another
 WITH_PMU = ",pmu"  # after a name: the bus's PMU reads the listed section
 
 
@@ -33,7 +34,10 @@ class BusSplit(Family):
         splits = split_table(scope.network, scope.energised, scope.layouts)
         moves, bus = _with_meter_variants(scope, *_around_slacks(scope, splits))
         each_bus = -np.log(max(len(np.union1d(bus, splits.unlisted)), 1))
-        return Hypotheses(moves, each_bus - np.log(np.bincount(bus)[bus]), bus, splits.unlisted, each_bus)
+        weights = _weights(scope, moves, bus)
+        return Hypotheses(
+            moves, each_bus + np.log(weights / np.bincount(bus)[bus]), bus, splits.unlisted, each_bus
+        )
 
     def partitions(self, scope: Scope, bus: int, sections: Bools) -> Hypotheses:
         bays = Bays.at(scope.network, bus)
@@ -42,7 +46,7 @@ class BusSplit(Family):
         table = MoveTable(start, np.array(bays.flat)[column], np.full(len(event), NEW_SECTION))
         moves, buses = _with_meter_variants(scope, table, np.full(len(sections), bus))
         count = partition_count(len(bays.terminals)) * (1 + scope.metered[bus])
-        return Hypotheses(moves, np.full(moves.size, -np.log(count)), buses)
+        return Hypotheses(moves, np.log(_weights(scope, moves, buses) / count), buses)
 
     def at(self, network: Network, bus: int, section: set[int], with_pmu: bool = False) -> Event:
         """The event that parts these terminals, on either side, from the rest of a bus.
@@ -86,6 +90,16 @@ class BusSplit(Family):
         return self.at(
             network, bus, set().union(*named_bays(network, bus, match[2].split(","))), bool(match[3])
         )
+
+
+def _weights(scope: Scope, splits: MoveTable, bus: Ints) -> Floats:
+    """A section with no branch is a unit and a load that trip together, which is rare."""
+    network, ends = scope.network, 2 * len(scope.network.branches)
+    moved = np.diff(np.concatenate([[0], np.cumsum(splits.terminal < ends)])[splits.start])
+    there = np.bincount(network.terminal_bus[:ends], network.terminal_connected[:ends], len(network.buses))[
+        bus
+    ]
+    return np.where(scope.practical & ((moved == 0) | (moved == there)), DEAD_SECTION, 1.0)
 
 
 def _spelled_out(labels: list[str]) -> str:

@@ -9,7 +9,12 @@ from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.posterior import Posterior
 from gridsleuth.model.results import Diagnosis, Distrusted
 
-REASONS = {"frozen": "its readings are frozen", "disagrees": "its change disagrees with the other channels"}
+REASONS = {
+    "frozen": "its readings are frozen",
+    "disagrees": "its change disagrees with the other channels",
+    "clock": "its clock jumped",
+    "sawtooth": "its clock runs in a sawtooth",
+}
 
 
 def diagnosis_of(posterior: Posterior) -> Diagnosis:
@@ -24,6 +29,10 @@ def diagnosis_of(posterior: Posterior) -> Diagnosis:
         method="exhaustive" if posterior.exhaustive else "default",
         evidence=posterior.evidence,
         distrusted=tuple(distrusted(belief)),
+        other_probability=posterior.other_probability,
+        model_corrections=belief.corrections,
+        fault_buses=posterior.fault_buses,
+        fault_duration_s=posterior.fault_duration_s,
         region=posterior.region,
         substations=posterior.substations,
         notes=(*_on_the_model(belief), *_on_the_search(posterior)),
@@ -55,7 +64,9 @@ def _on_the_model(belief: Belief) -> Iterator[str]:
             f"The model's state was moved by up to {degrees:.1f} degrees and {pu:.3f} pu "
             "to fit the readings before the event."
         )
-    for offset in (one.channels for one in belief.bad if one.reason == "offset"):
+    if any(one.reason == "noisy" for one in belief.bad):
+        yield "The noise has heavy tails, so channels that are far off were given less weight."
+    if (offset := belief.offset).any():
         names = ", ".join(belief.probes.names[k] for k in np.flatnonzero(offset)[:8])
         yield f"No state of the model fits the level of {names}; only their changes were used."
 

@@ -14,11 +14,12 @@ from gridsleuth.identify.features import Features
 from gridsleuth.identify.noise.term import Conditions, Devices, Doubt
 from gridsleuth.identify.reconcile import Reconciled, Reconciler
 from gridsleuth.identify.response import Response
-from gridsleuth.identify.tuning import Tuning
+from gridsleuth.identify.tuning import TUNING, Tuning
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.errors import InputError, PowerFlowError, warn
-from gridsleuth.model.events import Event, simultaneous
+from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network
+from gridsleuth.model.results import Candidate
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
 from gridsleuth.physics.probes import Probes
@@ -34,6 +35,7 @@ class Belief:
     settings: Settings
     doubt: Doubt
     events: tuple[Event, ...] = ()  # since the file, in turn, without those that were undone
+    corrections: tuple[Candidate, ...] = ()  # switchings that the file lacked, and that have been made
     bad: tuple[BadChannels, ...] = ()
     # What the last reconciliation found.
     contradictions: tuple[Contradiction, ...] = ()
@@ -46,7 +48,14 @@ class Belief:
     @staticmethod
     def filed(network: Network, channels: Iterable[str], settings: Settings) -> "Belief":
         probes, point = Probes.of(network, list(channels)), solve_power_flow(network, settings.response)
-        return Belief(point, probes, settings, Doubt(float(settings.response == "field")))
+        return Belief(
+            point,
+            probes,
+            settings,
+            Doubt(1.0, TUNING.roughnesses[TUNING.usual_grade[1]])
+            if settings.response == "field"
+            else Doubt(),
+        )
 
     @property
     def network(self) -> Network:
@@ -55,6 +64,13 @@ class Belief:
     @property
     def trusted(self) -> Bools:
         return trusted(self.bad, len(self.probes))
+
+    @property
+    def offset(self) -> Bools:
+        """The channels whose levels no state fits."""
+        return next(
+            (one.channels for one in self.bad if one.reason == "offset"), np.zeros(len(self.probes), bool)
+        )
 
     def kept(self, key: Hashable, make: Callable[[], Made]) -> Made:
         if key not in self.cache:
@@ -83,8 +99,9 @@ class Belief:
         absolute: bool = False,
         measured: bool = False,
     ) -> Conditions:
+        suspected = tuple(one for one in self.bad if one.reason in ("clock", "noisy"))
         return Conditions(
-            response, absolute, measured, features, self.devices, self.doubt, self.settings, tuning
+            response, absolute, measured, features, self.devices, self.doubt, self.settings, tuning, suspected
         )
 
     def catalog(self, prior: Prior) -> Catalog:
@@ -96,13 +113,14 @@ class Belief:
     def after(self, event: Event) -> "Belief":
         """The one way in which a topology is carried forward. Raises `PowerFlowError` if there is no solution."""
         if event.change.lasting.is_empty:
-            return replace(self, bad=())
-        point = EventSolver(self.point, self.settings.response).point_after(event)
-        probes, doubt = (
-            self.probes.following(self.network, event.moves),
-            Doubt(float(self.settings.response == "field")),
+            return replace(self, bad=(), contradictions=(), mended=False, moved=None)
+        (point, probes), doubt = (
+            self._taken_through(event, self.settings.response),
+            replace(self.doubt, flows=None),
         )
-        return Belief(point, probes, self.settings, doubt, _followed_by(self.events, event))
+        corrections = tuple(one for one in self.corrections if not event.undoes(one.event))
+        events = _followed_by(self.events, event) if corrections == self.corrections else self.events
+        return Belief(point, probes, self.settings, doubt, events, corrections)
 
     def replayed(self, spellings: Iterable[str]) -> "Belief":
         """After the events of an earlier run."""
@@ -121,7 +139,7 @@ class Belief:
         def reconciler() -> Reconciler:
             return Reconciler(self.devices, self.probes, self.settings, tuning)
 
-        return self.kept(("reconciler", tuning), reconciler)(readings)
+        return self.kept(("reconciler", tuning), reconciler)(readings, self.doubt)
 
     def brought_to(self, readings: Floats, tuning: Tuning) -> "Belief":
         """With the state that these readings show, in the same topology. A textbook state is known exactly."""
@@ -131,48 +149,31 @@ class Belief:
         bad = tuple(one for one in self.bad if one.reason != "offset")
         bad += (BadChannels("offset", fit.offset),) * bool(fit.offset.any())
         cache = self.cache if fit.point is self.point else {}
-        return Belief(
-            fit.point,
-            self.probes,
-            self.settings,
-            fit.doubt,
-            self.events,
-            bad,
-            (),
-            False,
-            fit.moved,
-            fit.log_evidence,
-            cache,
+        return replace(
+            self,
+            point=fit.point,
+            doubt=fit.doubt,
+            bad=bad,
+            moved=fit.moved,
+            log_evidence=fit.log_evidence,
+            cache=cache,
         )
 
-    def reconciled(self, readings: Floats, tuning: Tuning) -> "Belief":
-        """`brought_to` the readings, with the status of any metered branch that they contradict put right.
+    def corrected(self, correction: Candidate) -> "Belief":
+        """As if the file had had this status right, with the same dispatch and set-points."""
+        point, probes = self._taken_through(correction.event, "level")
+        corrections, doubt = (*self.corrections, correction), replace(self.doubt, flows=None)
+        return Belief(point, probes, self.settings, doubt, self.events, corrections, self.bad)
 
-        Where the other channels speak against that, a meter has failed and the topology stays.
-        """
-        found = self.contradicted_by(np.where(self.trusted, readings, np.nan), tuning)
-        if not found:
-            return (
-                self.brought_to(readings, tuning)
-                if self.settings.response == "field"
-                else replace(self, contradictions=())
-            )
-        correction = simultaneous(one.correction for one in found)
-        others = np.where(
-            np.isin(self.probes.terminal, [move[0] for move in correction.moves]), np.nan, readings
-        )
-        belief = self.brought_to(others, tuning)
-        if self.settings.response == "field":
-            try:
-                mended = replace(self.after(correction), events=self.events, bad=self.bad)
-                if (
-                    mended.brought_to(others, tuning).log_evidence
-                    > belief.log_evidence - tuning.meter_failure
-                ):
-                    belief = replace(mended.brought_to(readings, tuning), mended=True)
-            except PowerFlowError:
-                pass
-        return replace(belief, contradictions=found)
+    def _taken_through(self, event: Event, response: str) -> tuple[OperatingPoint, Probes]:
+        try:
+            point = EventSolver(self.point, response).point_after(event)
+        except PowerFlowError:
+            if response == "textbook":
+                raise
+            solver = EventSolver(self.point, "relaxed")
+            point = solver.afresh(event.change) if solver.closes(event.change) else solver.point_after(event)
+        return point, self.probes.following(self.network, event.moves)
 
 
 def _followed_by(events: tuple[Event, ...], event: Event) -> tuple[Event, ...]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.events.family import Family, Hypotheses, Scope
+from gridsleuth.events import FAMILIES
+from gridsleuth.events.family import Family, Hypotheses, Scope, Sizes
 from gridsleuth.events.none import NONE
 from gridsleuth.model.arrays import Bools, Floats, Ints, expand_ranges
 from gridsleuth.model.change import Change
@@ -43,6 +44,8 @@ class Catalog:
     sites: Sites
     switching: Ints
     family: Ints
+    place: Ints  # among its family's hypotheses
+    sizes: tuple[Sizes | None, ...]  # by family
     log_share: Floats  # of its family's mass
     bus: Ints  # of each later site
     bus_share: Floats  # a row per family: how much of its mass each of those holds
@@ -54,8 +57,10 @@ class Catalog:
         return self.switching.searchsorted(self.sites.start)
 
     def at(self, sites: Ints) -> tuple[Ints, Ints, Ints]:
-        """The hypotheses of these sites; the site of each; and its switching's place among those of the sites."""
+        """The hypotheses of these sites that have no size; the site of each; and its switching's place among theirs."""
         which, rows = expand_ranges(self.first[sites], self.first[sites + 1])
+        plain = np.array([sizes is None for sizes in self.sizes])[self.family[rows]]
+        which, rows = which[plain], rows[plain]
         counts = self.sites.start[sites + 1] - self.sites.start[sites]
         shift = np.cumsum(counts) - counts - self.sites.start[sites]
         return rows, sites[which], self.switching[rows] + shift[which]
@@ -89,11 +94,23 @@ class Catalog:
         return np.asarray(np.log(masses / masses.sum(), out=np.full(len(masses), -np.inf), where=masses > 0))
 
 
+def switchings(settings: Settings, user: str) -> Prior:
+    return {FAMILIES[kind]: mass for kind, mass in settings.switching_weights(user).items()}
+
+
 def scope_of(point: OperatingPoint, probes: Probes | None, settings: Settings) -> Scope:
     metered = np.zeros(len(point.vm), bool)
     if probes:
         metered[point.wiring.home[probes.terminal[probes.quantity <= VA]]] = True
-    return Scope(point.network, point.vm > 0, point.drawn, metered, settings.layouts, point.slack)
+    return Scope(
+        point.network,
+        point.vm > 0,
+        point.drawn,
+        metered,
+        settings.layouts,
+        point.slack,
+        settings.response == "field",
+    )
 
 
 def build_catalog(scope: Scope, families: Sequence[Family]) -> Catalog:
@@ -105,9 +122,10 @@ def listed_events(
     point: OperatingPoint, probes: Probes | None, settings: Settings
 ) -> tuple[Catalog, Ints, Floats]:
     """For a study or a bank, which take events one by one: a catalog, its rows that count, and their priors."""
-    prior = settings.prior()
+    prior = switchings(settings, "this command")
     catalog = build_catalog(
-        scope_of(point, probes, settings)._replace(slacks=np.empty(0, np.int64)), tuple(prior)
+        scope_of(point, probes, settings)._replace(slacks=np.empty(0, np.int64), practical=False),
+        tuple(prior),
     )
     if unlisted := (catalog.unlisted >= 0).sum():
         warn(
@@ -144,8 +162,19 @@ def catalog_of(scope: Scope, families: tuple[Family, ...], listed: Sequence[Hypo
     )
     rows = np.concatenate([alone[order], together])
     switching = np.concatenate([original[order], singles + np.arange(len(together))])
+    place, sizes = rows - (np.cumsum(counts) - counts)[family[rows]], tuple(one.sizes for one in listed)
     return Catalog(
-        scope, families, sites, switching, family[rows], log_share[rows], buses, bus_share, unlisted
+        scope,
+        families,
+        sites,
+        switching,
+        family[rows],
+        place,
+        sizes,
+        log_share[rows],
+        buses,
+        bus_share,
+        unlisted,
     )
 
 

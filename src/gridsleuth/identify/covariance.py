@@ -1,7 +1,8 @@
 """Σ = R + G·D·Gᵀ + a few dense directions: sensor noise, unknown injections, free angles and swing.
 
 Σ is never formed. One block-sparse matrix holds it, K = [[Hᵀ·R⁻¹·H, Jᵀ], [J, −D]], in a 4×4 block per bus.
-The shared imbalance and the dense directions are a border U·C·Uᵀ, added by Woodbury's identity.
+The shared imbalance and the dense directions are a border U·C·Uᵀ, added by Woodbury's identity. Errors of
+branches stay within K's pattern; see `coupling`.
 """
 
 from functools import cached_property
@@ -9,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.model.arrays import Floats
-from gridsleuth.physics.sensitivity import Rows, Sensitivity, add_row, row_times
+from gridsleuth.identify.coupling import Coupling, couple
+from gridsleuth.model.arrays import Complexes, Floats
+from gridsleuth.physics.probes import P, Q
+from gridsleuth.physics.sensitivity import Rows, Sensitivity
 from gridsleuth.sparse.blocks import QUADS, aligned, factorise, solve, solve_several
 from gridsleuth.sparse.compiler import kernel
 from gridsleuth.sparse.inverse import Inverse, selected_inverse
@@ -25,22 +28,34 @@ class Gram(NamedTuple):
 
     inverse: Inverse
     weights: Floats
+    coupling: Coupling
     border: Floats
     core: Floats
 
 
 class Covariance:
-    def __init__(self, sensitivity: Sensitivity, weights: Floats, injections: Floats, dense: Floats) -> None:
-        """`weights` is R⁻¹, 0 for a channel left out; `injections` is D; `dense` has a row per direction."""
+    def __init__(
+        self,
+        sensitivity: Sensitivity,
+        weights: Floats,
+        injections: Floats,
+        dense: Floats,
+        branches: Complexes | None = None,
+    ) -> None:
+        """`weights` is R⁻¹, 0 for a channel left out, and `injections` is D.
+
+        `dense` has a row per direction, and `branches` one per error that each branch has: what its ends draw.
+        """
         self.sensitivity, self.weights, self.injections = sensitivity, weights, injections
-        self._uncertain = bool(injections.any())
+        self.branches = np.empty((0, 0), complex) if branches is None else branches
+        self._uncertain = bool(injections.any() or len(self.branches))
         self.log_determinant = -float(np.log(weights[weights > 0]).sum())
         core_inverse = np.eye(len(dense))
         if self._uncertain:
             # Not by the property: before Python 3.12 it would let one thread factorise at a time.
-            self._factors, log_determinant = self._factorise()
-            self._metered_factors = sensitivity.metered[0].take(self._factors)
-            self.log_determinant += log_determinant - 2 * sensitivity.log_determinant
+            self._factored = self._factorise()
+            self._metered_factors = sensitivity.metered[0].take(self._factored[0])
+            self.log_determinant += self._factored[2] - 2 * sensitivity.log_determinant
             # G·D·Gᵀ = G₀·D·G₀ᵀ + g·vᵀ + v·gᵀ + s·g·gᵀ, with v = G₀·D·ω and s = ωᵀ·D·ω
             spread = sensitivity.omegas * injections
             dense = np.vstack([dense, sensitivity.g, *map(sensitivity.grounded_response, spread)])
@@ -54,21 +69,38 @@ class Covariance:
         self.log_determinant += float(np.linalg.slogdet(capacitance)[1])
 
     @cached_property
-    def _factors(self) -> Floats:
-        return self._factorise()[0]
+    def _factored(self) -> tuple[Floats, Coupling, float]:
+        return self._factorise()
 
-    def _factorise(self) -> tuple[Floats, float]:
-        sensitivity = self.sensitivity
+    @property
+    def coupling(self) -> Coupling:
+        return self._factored[1]
+
+    def _factorise(self) -> tuple[Floats, Coupling, float]:
+        sensitivity, wiring = self.sensitivity, self.sensitivity.circuit.wiring
         blocks = assemble(sensitivity.pattern, sensitivity.jacobian, self.injections)
         _add_channels(blocks, sensitivity.rows, self.weights)
-        return blocks, factorise(QUADS, sensitivity.pattern, blocks)
+        coupling, added = couple(
+            wiring, sensitivity.rows, sensitivity.probes.terminal, self.weights, self.branches, blocks
+        )
+        return blocks, coupling, added + factorise(QUADS, sensitivity.pattern, blocks)
 
     def _sparse_whiten(self, changes: Floats) -> Floats:
         out = changes * self.weights
         if self._uncertain:
             reach, rows = self.sensitivity.metered
             scratch = aligned(4 * len(reach.pattern.order) * (4 if len(out) > 1 else 1))
-            _discount(reach.pattern, self._metered_factors, rows, self.weights, out, scratch)
+            by_branch = np.zeros((self.branches.shape[1] // 2, len(self.branches)))
+            _discount(
+                reach.pattern,
+                self._metered_factors,
+                rows,
+                self.coupling,
+                self.weights,
+                out,
+                scratch,
+                by_branch,
+            )
         return out
 
     def whiten(self, changes: Floats) -> Floats:
@@ -95,40 +127,53 @@ class Covariance:
         t, omega = slice(width, width + islands), slice(width + islands, None)
         core[:width, :width], core[omega, omega] = -self._capacitance, sensitivity.g @ whitened[t].T
         core[t, omega] = core[omega, t] = np.eye(islands)
-        return Gram(self._inverse(), self.weights, border, core)
+        return Gram(self._inverse(), self.weights, self.coupling, border, core)
 
     def _inverse(self) -> Inverse:
         """It is as large as the factors, so only `gram` keeps it."""
-        return Inverse(self._factors, selected_inverse(QUADS, self.sensitivity.pattern, self._factors))
+        return Inverse(
+            self._factored[0], selected_inverse(QUADS, self.sensitivity.pattern, self._factored[0])
+        )
 
-    def state_variance(self, rows: Rows) -> Floats:
-        """h·P·hᵀ for each row h, where P is the state's covariance once the channels have been read."""
-        return _variances(self._inverse().selected, rows)
+    @cached_property
+    def flow_spread(self) -> Floats:
+        """The standard deviation of each branch's complex power, once the channels have been read."""
+        sensitivity, wiring = self.sensitivity, self.sensitivity.circuit.wiring
+        count, probes = len(wiring.ends) // 2, sensitivity.probes
+        terminal = np.concatenate([probes.terminal, np.tile(np.arange(count), 2)])
+        rows = sensitivity.rows_at(terminal, np.concatenate([probes.quantity, np.repeat([P, Q], count)]))
+        coupling = couple(
+            wiring, rows, terminal, np.pad(self.weights, (0, 2 * count)), self.branches, np.empty(0)
+        )[0]
+        variances = _variances(self._inverse().selected, rows, coupling)[len(probes) :]
+        return np.asarray(np.sqrt(np.maximum(variances.reshape(2, -1).sum(axis=0), 0.0)))
 
     @cached_property
     def precisions(self) -> Floats:
         """The diagonal of Σ⁻¹: how well the other channels predict each one."""
         own = self.weights - ((self._whitened.T @ self._capacitance) * self._whitened.T).sum(axis=1)
         if self._uncertain:
-            own -= self.weights**2 * self._metered_variances()
+            reach, rows = self.sensitivity.metered
+            selected = selected_inverse(QUADS, reach.pattern, self._metered_factors)
+            own -= self.weights**2 * _variances(selected, rows, self.coupling)
         return np.asarray(np.maximum(own, 1e-9 * self.weights))
 
-    def _metered_variances(self) -> Floats:
-        if "gram" in vars(self):
-            return _variances(self.gram.inverse.selected, self.sensitivity.rows)
-        reach, rows = self.sensitivity.metered
-        return _variances(selected_inverse(QUADS, reach.pattern, self._metered_factors), rows)
 
-
-def _variances(selected: Floats, rows: Rows) -> Floats:
-    blocks = selected.reshape(-1, 4, 4)[:, :2, :2]
-    own, far = rows.slopes[:, :2], rows.slopes[:, 2:]
-    own_is_later = (rows.slots[:, 0] < rows.slots[:, 1])[:, None]  # only lower blocks are stored
-    later, earlier = np.where(own_is_later, own, far), np.where(own_is_later, far, own)
-    terms = ((own, rows.own, own), (far, rows.far, far), (2 * later, rows.slots.min(axis=1), earlier))
-    return np.asarray(
-        sum(np.einsum("ki,kij,kj->k", left, blocks[slot], right) for left, slot, right in terms)
-    )
+@kernel
+def _variances(selected: Floats, rows: Rows, coupling: Coupling) -> Floats:
+    """Of each channel's true value, given all the readings. Only the lower blocks of K⁻¹ are stored."""
+    out = np.zeros(len(rows.own))
+    for k in range(len(out)):
+        own, far = coupling.rows[k, :4], coupling.rows[k, 4:]
+        later, earlier = (own, far) if rows.slots[k, 0] < rows.slots[k, 1] else (far, own)
+        between = 16 * min(rows.slots[k, 0], rows.slots[k, 1])
+        for i in range(16):
+            out[k] += own[i >> 2] * selected[16 * rows.own[k] + i] * own[i & 3]
+            out[k] += far[i >> 2] * selected[16 * rows.far[k] + i] * far[i & 3]
+            out[k] += 2 * later[i >> 2] * selected[between + i] * earlier[i & 3]
+        for direct in coupling.shared[k]:
+            out[k] += direct * direct
+    return out
 
 
 def assemble(pattern: Pattern, jacobian: Floats, injections: Floats) -> Floats:
@@ -165,21 +210,45 @@ def _add_channels(blocks: Floats, rows: Rows, weights: Floats) -> None:
 
 @kernel
 def _discount(
-    pattern: Pattern, factors: Floats, rows: Rows, weights: Floats, weighted: Floats, x: Floats
+    pattern: Pattern,
+    factors: Floats,
+    rows: Rows,
+    coupling: Coupling,
+    weights: Floats,
+    weighted: Floats,
+    x: Floats,
+    by_branch: Floats,
 ) -> None:
-    """R⁻¹y becomes R⁻¹(y − H·x), where x is the change of state that unknown injections best account for."""
+    """R⁻¹y becomes R⁻¹(y − ŷ), where ŷ is what unknown injections and errors of branches best account for."""
+    errors, u = by_branch.shape[1], np.uint64
+    parts = 4 if errors else 2  # without those errors, no channel reaches the multipliers
     for first in range(0, len(weighted), 4):
         width = 4 if first + 1 < len(weighted) else 1
         group = weighted[first : first + width]
         for k in range(4 * width * len(pattern.order)):
             x[k] = 0.0
-        for row in range(len(group)):
-            for k in range(len(weights)):
-                add_row(rows, k, group[row, k], x[row:], 4 * width, width)
+        for k in range(len(weights)):
+            for i in range(parts):
+                own, far = width * (4 * rows.own[k] + i), width * (4 * rows.far[k] + i)
+                for row in range(len(group)):
+                    x[u(own + row)] += group[row, k] * coupling.rows[k, i]
+                    x[u(far + row)] += group[row, k] * coupling.rows[k, 4 + i]
         if width == 1:
             solve(QUADS, pattern, factors, x)
         else:
             solve_several(QUADS, pattern, factors, x)
         for row in range(len(group)):
+            for k in range(len(weights) if errors else 0):
+                for p in range(errors if coupling.branch[k] >= 0 else 0):
+                    by_branch[coupling.branch[k], p] += coupling.shared[k, p] * group[row, k]
             for k in range(len(weights)):
-                group[row, k] -= weights[k] * row_times(rows, k, x[row:], 4 * width, width)
+                fitted = 0.0
+                for i in range(parts):
+                    fitted += coupling.rows[k, i] * x[u(width * (4 * rows.own[k] + i) + row)]
+                    fitted += coupling.rows[k, 4 + i] * x[u(width * (4 * rows.far[k] + i) + row)]
+                for p in range(errors if coupling.branch[k] >= 0 else 0):
+                    fitted += coupling.shared[k, p] * by_branch[coupling.branch[k], p]
+                group[row, k] -= weights[k] * fitted
+            for k in range(len(weights) if errors else 0):
+                for p in range(errors if coupling.branch[k] >= 0 else 0):
+                    by_branch[coupling.branch[k], p] = 0.0

@@ -10,18 +10,29 @@ from gridsleuth.physics.probes import F, Probes
 
 
 class BadChannels(NamedTuple):
-    """An `offset` channel has a level that no state fits, and a change that is sound. The others are left out."""
+    """The reasons:
 
-    reason: Literal["frozen", "disagrees", "offset"]
+    frozen, disagrees, sawtooth: the channels are left out.
+    offset: no state fits their level, but their change is sound.
+    clock: the angles of one PMU have turned together.
+    noisy: their noise has Cauchy's tails, which `excess` stands in for.
+    """
+
+    reason: Literal["frozen", "disagrees", "sawtooth", "offset", "clock", "noisy"]
     channels: Bools
-    log_odds: float = 0.0  # of going wrong, and of then reading as they do
+    log_odds: float = 0.0  # of going wrong and, if they are left out, of then reading as they do
+    excess: Floats | None = None  # of each channel's variance
+
+    @property
+    def is_left_out(self) -> bool:
+        return self.reason in ("frozen", "disagrees", "sawtooth")
 
 
 def trusted(bad: Iterable[BadChannels], count: int) -> Bools:
     """The channels whose changes count."""
     sound = np.ones(count, bool)
     for one in bad:
-        sound &= ~one.channels | (one.reason == "offset")
+        sound &= ~(one.channels & one.is_left_out)
     return sound
 
 

@@ -1,4 +1,4 @@
-"""A search under one assumption about which channels are sound, and how well its leader fits."""
+"""A search under one assumption about the sensors, and how well its leader fits."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,9 @@ from gridsleuth.identify.fit import Fit, judge_fit
 from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.search.pool import log_sum
 from gridsleuth.identify.search.refine import Search
+from gridsleuth.identify.search.unlisted import weigh_unlisted
 from gridsleuth.model.arrays import Floats
+from gridsleuth.model.results import Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,22 +21,32 @@ class Explanation:
     belief: Belief
     search: Search
     log_joint: Floats  # of each entry of the search
+    log_other: float  # and of all that is not listed
+    region: Region | None
     fits: dict[Likelihood, Fit]
 
     @staticmethod
     def of(belief: Belief, search: Search) -> "Explanation":
-        fits = {one: judge_fit(one, score) for one, score in search.scores_of(search.leader).items()}
-        return Explanation(belief, search, search.joint + sum(bad.log_odds for bad in belief.bad), fits)
+        """A textbook world is closed: nothing happens in it that is not listed."""
+        fits = {one: judge_fit(one, score) for one, score in search.best.views.items()}
+        log_odds = sum(bad.log_odds for bad in belief.bad)
+        other, region = (-math.inf, None) if search.lead.response.exact else weigh_unlisted(search)
+        return Explanation(belief, search, search.joint + log_odds, other + log_odds, region, fits)
 
     @cached_property
     def log_evidence(self) -> float:
-        return log_sum(self.log_joint)
+        return float(np.logaddexp(log_sum(self.log_joint), self.log_other))
+
+    @property
+    def other_probability(self) -> float:
+        return math.exp(self.log_other - self.log_evidence) if self.log_other > -math.inf else 0.0
 
     @property
     def explained(self) -> bool:
-        return self.fits[self.search.lead].worst <= 1 and self.log_evidence > -math.inf
+        fits = self.fits[self.search.lead].worst <= 1
+        return fits and self.log_evidence > -math.inf and self.other_probability <= 0.5
 
     @cached_property
     def probabilities(self) -> Floats:
-        relative = self.log_joint - self.log_evidence
+        relative = self.log_joint - max(self.log_evidence, -1e300)
         return np.exp(relative, out=np.zeros(len(relative)), where=relative > -700)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.identify.likelihood import Likelihood, Score
+from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.search.scoring import ViewScore
 from gridsleuth.model.arrays import Floats
 
 
@@ -15,6 +16,8 @@ class Fit(NamedTuple):
     overall: float
     local: float  # the part of the residual that one more event could explain
     channels: Floats  # each channel against what the others predict for it
+    errors: Floats  # how far it is from that
+    variances: Floats  # of those errors
 
     @property
     def worst(self) -> float:
@@ -27,7 +30,7 @@ def chi_square_limit(freedom: float | Floats, chance: float) -> Floats:
     return np.asarray(0.9 * (freedom + 2 * np.sqrt(freedom * x) + 2 * x) + 0.1 * freedom)
 
 
-def judge_fit(likelihood: Likelihood, score: Score) -> Fit:
+def judge_fit(likelihood: Likelihood, score: ViewScore) -> Fit:
     tuning, screen, exact = likelihood.tuning, likelihood.screen, likelihood.response.exact
     leniency = tuning.textbook_leniency if exact else tuning.field_leniency
     whitened = score.covariance.whiten(score.residual[None])[0]
@@ -40,9 +43,12 @@ def judge_fit(likelihood: Likelihood, score: Score) -> Fit:
         precisions = likelihood.weights * np.where(screen.features.valid, shares, 1.0)
     else:
         precisions = score.covariance.precisions
-    channels = (
-        whitened**2 / np.maximum(precisions, 1e-300) / (-2 * math.log(tuning.false_alarm / likelihood.count))
-    )
+    variances = likelihood.features.valid / np.maximum(precisions, 1e-300)
+    channels = whitened**2 * variances / (-2 * math.log(tuning.false_alarm / likelihood.count))
     return Fit(
-        float(overall) / leniency, float(local) / leniency, channels * likelihood.features.valid / leniency
+        float(overall) / leniency,
+        float(local) / leniency,
+        channels / leniency,
+        whitened * variances,
+        variances,
     )

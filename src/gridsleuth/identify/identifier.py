@@ -12,6 +12,7 @@ from gridsleuth.identify.distrust import frozen
 from gridsleuth.identify.infer import Observations, infer
 from gridsleuth.identify.likelihood import standing_for
 from gridsleuth.identify.observation import Observation
+from gridsleuth.identify.statuses import reconciled
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import LEVEL, SETTLED
 from gridsleuth.model.network import Network
@@ -35,7 +36,7 @@ class Identifier:
             self.belief, SETTLED, catalog.sites, sensitivity.usable, False, False, self.tuning
         )
         standing.screen.prepare(np.arange(catalog.sites.singles))
-        self.belief.reconciled(sensitivity.base, self.tuning)  # factors what readings that agree will need
+        self.belief.brought_to(sensitivity.base, self.tuning)  # factors what readings that agree will need
 
     def identify(self, before: Mapping[str, Any] | None, after: Mapping[str, Any]) -> Diagnosis:
         """Readings are mappings or pandas Series by channel name. Without `before`, the model stands in."""
@@ -45,7 +46,7 @@ class Identifier:
         belief = self.belief
         if observation.before is not None:
             bad = frozen(self.probes, np.abs(observation.after - observation.before))
-            belief = replace(belief, bad=bad).reconciled(observation.before, self.tuning)
+            belief = reconciled(replace(belief, bad=bad) if bad else belief, observation.before, self.tuning)
         return self.judge(belief, observation)
 
     def judge(self, belief: Belief, observation: Observation) -> Diagnosis:

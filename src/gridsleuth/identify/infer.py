@@ -1,11 +1,10 @@
 """posterior = infer(belief, observations, families, tuning)
 
-One event and sound channels are the usual explanation. Where that does not fit, a second event and a bad PMU are
-weighed against it by their evidence.
+One event and sound channels are the usual explanation. A second event and faults of the sensors are weighed
+against it by their evidence, wherever its residuals leave them a chance.
 """
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,16 +13,19 @@ from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.catalog import Prior
 from gridsleuth.identify.distrust import BadChannels
 from gridsleuth.identify.explanation import Explanation
+from gridsleuth.identify.faults import FaultPlaces, locate_fault
 from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.posterior import Posterior, posterior_of
 from gridsleuth.identify.search.combinations import Combinations
 from gridsleuth.identify.search.refine import Search
+from gridsleuth.identify.suspects import disagreeing, heavy_tails, jumped_clock
 from gridsleuth.identify.tuning import TUNING, Tuning
 from gridsleuth.identify.views.view import View
 from gridsleuth.model.errors import InputError
 
 Observations = Mapping[View, Observation]
+Explain = Callable[[Belief, BadChannels | None], Explanation]
 
 
 def infer(
@@ -41,83 +43,103 @@ def infer(
     The posterior names `listed` events, or `Settings.top` if that is more.
     """
     catalog, most = belief.catalog(families), belief.settings.max_events or 1
+    changes, places, fault_s = after_fault(belief, observations, tuning)
+    # An event that is undone is told from one that lasts, and from none, only by two different views.
+    if not (
+        any(view.shows(False) for view in changes)
+        and any(view.shows(True) != view.shows(False) for view in changes)
+    ):
+        families = {family: mass for family, mass in families.items() if family.lasts} or families
 
-    def explain(assumed: Belief) -> Explanation:
-        likelihoods = [Likelihood(assumed, *pair, catalog.sites, tuning) for pair in observations.items()]
-        search = Search(catalog, families, likelihoods, exhaustive).run()
+    def explain(assumed: Belief, bad: BadChannels | None) -> Explanation:
+        assumed = replace(assumed, bad=(*assumed.bad, bad)) if bad else assumed
+        likelihoods = [Likelihood(assumed, *pair, catalog.sites, tuning) for pair in changes.items()]
+        search = Search(catalog, families, likelihoods, exhaustive, places).run()
         if thorough and search.surprised:
             search.widen()
         if most > 1:
             Combinations(search, tuning.asked_odds).grow(most)
         return Explanation.of(assumed, search)
 
-    usual = explain(belief)
-    if thorough and not usual.explained and usual.search.widening == 1:
-        usual.search.widen()
-        usual = Explanation.of(belief, usual.search)
-    rivals = [usual] if usual.explained or not thorough else _unusual(usual, explain)
-    if thorough and rivals[0].log_evidence == -np.inf:
-        cause = "no event of the kinds considered leaves a power flow that has a solution"
-        raise InputError(cause, "Add other kinds to --kinds.", belief.network.source)
-    return posterior_of(rivals, max(belief.settings.top, listed, 2))
+    rivals = [explain(belief, None)]
+    if thorough:
+        rivals = _with_rivals(rivals[0], explain)
+        if rivals[0].log_evidence == -np.inf:
+            cause = "no event of the kinds considered leaves a power flow that has a solution"
+            raise InputError(cause, "Add other kinds to --kinds.", belief.network.source)
+    return posterior_of(rivals, max(belief.settings.top, listed, 2), places, fault_s)
 
 
-def _unusual(usual: Explanation, explain: Callable[[Belief], Explanation]) -> list[Explanation]:
-    """Those that fit, the likeliest first. If none does, the usual one."""
-    belief, search, tuning, most = (
-        usual.belief,
-        usual.search,
-        usual.search.tuning,
-        usual.belief.settings.max_events,
+def after_fault(
+    belief: Belief, observations: Observations, tuning: Tuning
+) -> tuple[Observations, FaultPlaces | None, float | None]:
+    """The observations of events, each knowing how a fault has shaken the grid; its places; and its duration."""
+    changes = {view: one for view, one in observations.items() if not view.locates}
+    for view, sag in (pair for pair in observations.items() if pair[0].locates):
+        if sag.seconds and (places := locate_fault(belief, view, sag, tuning)):
+            shaken = places.depth * sag.seconds[0]
+            changes = {
+                view: one if one.shaken is None else replace(one, shaken=shaken)
+                for view, one in changes.items()
+            }
+            return changes, places, sag.seconds[0]
+    return changes, None, None
+
+
+def _with_rivals(usual: Explanation, explain: Explain) -> list[Explanation]:
+    """The explanations that are worth mixing, the likeliest first."""
+    belief, search, tuning = usual.belief, usual.search, usual.search.tuning
+    rivals = [explain(belief, clock)] if (clock := jumped_clock(usual)) else []
+    if rivals and rivals[0].explained and rivals[0].log_evidence > usual.log_evidence + tuning.decisive:
+        return rivals
+    if not usual.explained and search.widening == 1:
+        search.widen()
+        usual = Explanation.of(belief, search)
+    # The weights that stand in for heavy tails follow the best event, so they are found twice.
+    if (noisy := heavy_tails(usual, usual)) and (noisy := heavy_tails(explain(belief, noisy), usual)):
+        rivals.append(explain(belief, noisy))
+    rivals = [one for one in rivals if one.explained] + (
+        [] if usual.explained else _without_bad_pmus(usual, explain)
     )
-    tried, current = list[Explanation](), usual
-    for _ in range(tuning.most_bad_pmus):
-        rivals = [
-            explain(replace(current.belief, bad=(*current.belief.bad, bad)))
-            for bad in _suspects(current, usual)
-        ]
-        tried += [one for one in rivals if one.explained]
-        earlier, current = current, max([current, *rivals], key=lambda one: one.log_evidence)
+    is_loose = max(own.loose for own in search.best.views.values()) > 0.5
+    if not usual.explained or is_loose or usual.other_probability > tuning.doubtful:
+        usual, rivals = _with_pairs(usual, rivals)
+    # Where nothing else may have happened, an explanation that does not fit is no rival.
+    is_rival = usual.explained or usual.log_other > -np.inf or not rivals
+    return sorted([usual] * is_rival + rivals, key=lambda one: -one.log_evidence)
+
+
+def _without_bad_pmus(usual: Explanation, explain: Explain) -> list[Explanation]:
+    fitting, current = list[Explanation](), usual
+    for _ in range(usual.search.tuning.most_bad_pmus):
+        tried = [explain(current.belief, bad) for bad in disagreeing(current, usual)]
+        fitting += [one for one in tried if one.explained]
+        earlier, current = current, max([current, *tried], key=lambda one: one.log_evidence)
         if current is earlier or current.explained:
             break
-    # An event upsets several PMUs at once, so blaming more than one must beat a second event, asked for or not.
+    return fitting
+
+
+def _with_pairs(usual: Explanation, rivals: list[Explanation]) -> tuple[Explanation, list[Explanation]]:
+    """An event upsets several PMUs at once, so blaming more than one must beat a second event, asked for or not."""
+    belief, search, most = usual.belief, usual.search, usual.belief.settings.max_events
     several = [
-        one for one in tried if len(set(belief.probes.pmu[belief.trusted & ~one.belief.trusted].tolist())) > 1
+        one
+        for one in rivals
+        if len(set(belief.probes.pmu[belief.trusted & ~one.belief.trusted].tolist())) > 1
     ]
-    if most is None or (most == 1 and several):
-        single, pairs = search.leader, Combinations(search, tuning.unasked_odds)
+    if most is not None and not (most == 1 and several):
+        return usual, rivals
+    pairs = Combinations(search, search.tuning.unasked_odds)
+    if search.catalog.scope.practical:
+        pairs.add_neighbours()
+    if not (paired := Explanation.of(belief, search)).explained:
         pairs.grow(2)
         paired = Explanation.of(belief, search)
-        tried = [one for one in tried if one not in several or one.log_evidence > paired.log_evidence]
-        if paired.explained and most is None:
-            tried.append(paired)
-        else:  # a second event that does not explain the readings only fits the model's errors
-            search.withdraw(list(pairs.entries.values()), single)
-            usual = Explanation.of(belief, search)
-    return sorted(tried, key=lambda one: -one.log_evidence) or [usual]
-
-
-def _suspects(current: Explanation, usual: Explanation) -> Iterator[BadChannels]:
-    """The worst-fitting phasors and their whole PMUs."""
-    whole, tuning, probes = usual.search.lead, usual.search.tuning, usual.belief.probes
-    valid, trusted = whole.features.valid, current.belief.trusted
-    misfit = np.sum([fit.channels for fit in current.fits.values()], axis=0)
-    log_odds, seen = math.log(tuning.bad_pmu_odds / len(np.unique(probes.pmu[valid]))), set()
-    # A bad channel's change is Cauchy, and wide.
-    spread = tuning.bad_reading * np.maximum(whole.sensitivity.rows.size, 1.0)
-    log_density = -np.log(np.pi * spread * (1 + (whole.change / spread) ** 2)) * sum(
-        one.weight for one in current.fits
-    )
-    for _ in range(2):
-        worst = int(misfit.argmax())
-        if misfit[worst] < 0.5:
-            return
-        for group in (probes.terminal == probes.terminal[worst], probes.pmu == probes.pmu[worst]):
-            added = group & valid & trusted
-            if (
-                added.tobytes() not in seen
-                and (added | valid & ~trusted).sum() <= tuning.most_left_out * valid.sum()
-            ):
-                seen.add(added.tobytes())
-                yield BadChannels("disagrees", added, log_odds + float(log_density[added].sum()))
-        misfit = misfit * (probes.pmu != probes.pmu[worst])
+    rivals = [one for one in rivals if one not in several or one.log_evidence > paired.log_evidence]
+    if paired.explained and most is None:
+        return paired, rivals
+    search.withdraw(
+        list(pairs.entries.values())
+    )  # a pair that does not explain the readings only fits errors
+    return Explanation.of(belief, search), rivals

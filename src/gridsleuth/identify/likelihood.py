@@ -1,9 +1,7 @@
 """The likelihood of one observation, in one view, under any event."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,24 +15,15 @@ from gridsleuth.identify.response import Outcome
 from gridsleuth.identify.search.bounds import Allowance, allowance_of
 from gridsleuth.identify.search.losses import UNKNOWN_LOSSES, losses_of
 from gridsleuth.identify.search.screen import Screen
+from gridsleuth.identify.student import StudentT
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.identify.views.view import View
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.change import Change
 from gridsleuth.model.errors import InputError
 from gridsleuth.physics.probes import VM
-from gridsleuth.sparse.threads import map_in_lanes
 
-BUSES_WORTH_A_THREAD = 5000
 KEPT_SCREENS, KEPT_SCREEN_BUSES = 4, 120_000  # a screen takes about 3 kB a bus; two are always kept
-
-
-class Score(NamedTuple):
-    log_likelihood: float
-    misfit: float
-    covariance: Covariance
-    residual: Floats
-    size: float = 1.0  # of the fingerprint, as fitted
 
 
 class Standing:
@@ -63,15 +52,26 @@ def covariance_of(features: Features, noise: Noise) -> Covariance:
     sensitivity = features.sensitivity
     weights = features.valid / np.maximum(noise.channels, 1e-300)
     directions = np.reshape(noise.directions, (-1, len(weights)))
-    return Covariance(sensitivity, weights, noise.injections + np.zeros(2 * sensitivity.buses), directions)
+    branches = np.array(noise.branches) if noise.branches else None
+    return Covariance(
+        sensitivity, weights, noise.injections + np.zeros(2 * sensitivity.buses), directions, branches
+    )
 
 
 def standing_for(
     belief: Belief, view: View, sites: Sites, valid: Bools, absolute: bool, measured: bool, tuning: Tuning
 ) -> Standing:
     """Kept for the next reading with the same channels."""
-    kept: dict[object, Standing] = belief.kept("standing", dict)
-    key = view, id(sites), valid.tobytes(), absolute and belief.doubt, measured, tuning
+    is_suspect = any(one.reason in ("clock", "noisy") for one in belief.bad)
+    kept: dict[object, Standing] = {} if is_suspect else belief.kept("standing", dict)
+    key = (
+        view,
+        id(sites),
+        valid.tobytes(),
+        absolute and (belief.doubt.staleness, belief.doubt.roughness),
+        measured,
+        tuning,
+    )
     if (standing := kept.pop(key, None)) is None:
         name = view.response(belief.settings)
         features = Features(belief.response(name, tuning).sensitivity, valid)
@@ -84,9 +84,7 @@ def standing_for(
     return standing
 
 
-class Likelihood:
-    """Student's t, which absorbs an error in the overall scale of Σ."""
-
+class Likelihood(StudentT):
     def __init__(
         self, belief: Belief, view: View, observation: Observation, sites: Sites, tuning: Tuning
     ) -> None:
@@ -122,13 +120,9 @@ class Likelihood:
         )
         self._darkness = float((self.weights * self.change**2)[self._dark].sum())
         self.projection = self.screen.project(self.change, self._darkness)
-        self.count, self.freedom = (
-            features.count,
-            tuning.textbook_freedom if self.response.exact else tuning.field_freedom,
+        super().__init__(
+            tuning.textbook_freedom if self.response.exact else tuning.field_freedom, features.count, tuning
         )
-        self.power = 0.5 * (self.freedom + self.count)
-        self._constant = math.lgamma(self.power) - math.lgamma(self.freedom / 2)
-        self._constant -= 0.5 * self.count * math.log(self.freedom * math.pi)
 
     def allowance(self, widening: float = 1.0) -> Allowance:
         tuning, drifts = self.tuning, self.conditions.settings.load_drift > 0
@@ -167,38 +161,29 @@ class Likelihood:
         darkness = (residuals[:, self._dark] ** 2 * self.weights[self._dark]).sum(axis=1)
         return np.asarray(self.screen.covariance.distances(residuals) + darkness)
 
-    def score(
-        self, changes: Sequence[Change], outcomes: Sequence[Outcome], fingerprints: Floats
-    ) -> list[Score]:
-        if not self.response.exact:
-            cases = list(zip(changes, outcomes, fingerprints, strict=True))
-            worth_a_thread = BUSES_WORTH_A_THREAD / self.sensitivity.buses
-            return map_in_lanes(lambda case: self._score_with_doubt(*case), cases, worth_a_thread)
-        covariance, residuals = self.quiet_covariance, self.change - fingerprints
-        misfits = covariance.distances(residuals)
-        likelihoods = self._constant - 0.5 * covariance.log_determinant - self.cost(misfits)
-        return list(
-            map(Score, likelihoods.tolist(), misfits.tolist(), [covariance] * len(misfits), residuals)
+    def covariance_under(self, change: Change, outcome: Outcome) -> tuple[Covariance, float]:
+        """With the errors that this change causes, and the relative variance of its fingerprint's size."""
+        if self.response.exact or change.is_empty:
+            is_worth_it = self.response.exact or self._may_be_quiet()
+            return self.quiet_covariance if is_worth_it else self.screen.covariance, 0.0
+        noise = self.noise.plus(
+            term.caused(self.conditions, change, outcome) for term in self._standing.terms
         )
+        return covariance_of(self.features, noise), noise.size
 
-    def _score_with_doubt(self, change: Change, outcome: Outcome, fingerprint: Floats) -> Score:
-        """The fingerprint's size is 1 ± s, which adds s²·f·fᵀ to Σ (Sherman and Morrison)."""
-        noise, change = self.noise, self.shown(change)
-        if change.is_empty:
-            covariance = self.quiet_covariance if self._may_be_quiet() else self.screen.covariance
-        else:
-            noise = noise.plus(term.caused(self.conditions, change, outcome) for term in self._standing.terms)
-            covariance = covariance_of(self.features, noise)
-        both = np.stack([self.change - fingerprint, fingerprint])
-        (misfit, overlap), (_, square) = (covariance.whiten(both) @ both.T).tolist()
-        spread = 1 + noise.size * max(square, 0.0)
-        stretch = noise.size * overlap / spread
-        misfit = max(misfit - stretch * overlap, 0.0)
-        log_likelihood = (
-            self._constant - 0.5 * (covariance.log_determinant + math.log(spread)) - float(self.cost(misfit))
+    def tails(self, covariance: Covariance, residuals: Floats) -> Floats:
+        """Where the noise is Cauchy's, what that adds to the log density of the sensors' part of each residual."""
+        excess = next((one.excess for one in self.conditions.bad if one.excess is not None), None)
+        if excess is None:
+            return np.zeros(len(residuals))
+        used = covariance.weights > 0
+        wide, errors = (
+            1 / covariance.weights[used],
+            covariance.whiten(residuals)[:, used] / covariance.weights[used],
         )
-        log_likelihood += self.view.side_evidence(self.conditions, self.observation, outcome)
-        return Score(log_likelihood, misfit, covariance, both[0] - stretch * fingerprint, 1 + stretch)
+        own = np.maximum(wide - excess[used], 1e-9 * wide)
+        ratios = 0.5 * np.log(2 * wide / (np.pi * own)) + 0.5 * errors**2 / wide - np.log1p(errors**2 / own)
+        return np.asarray(ratios.sum(axis=1))
 
     def _may_be_quiet(self) -> bool:
         """Whether no change is worth a covariance of its own.
@@ -213,15 +198,3 @@ class Likelihood:
         mended = whitened**2 @ np.maximum(1 / self.weights[used] - 1 / screened[used], 0.0)
         unmistakable = self.tuning.unmistakable * max(projection.square / self.count, 1.0)
         return bool(projection.gains.max(initial=0.0) < mended + unmistakable)
-
-    def cost(self, misfits: Floats | float) -> Floats:
-        """Minus the log-likelihood of squared misfits, but for a constant.
-
-        Below the knee the tails are normal, since a generous error model must not add to the confidence.
-        """
-        knee = max(2 * self.power * self.tuning.least_scale, self.freedom)
-        scaled = (self.freedom + misfits) / knee
-        return np.asarray(
-            self.power
-            * (np.log(np.maximum(scaled, 1.0) * (knee / self.freedom)) + np.minimum(scaled, 1.0) - 1)
-        )

@@ -18,4 +18,6 @@ class Observation:
     variance: Floats | None = None  # of each channel's change, where it was estimated from the frames
     swings: Sequence[Floats] = ()  # other readings that `after` might as well have been, at one σ each
     agitation: tuple[float, float] = (0.0, 0.0)  # doubt about each machine's P and Q, as shares of its size
+    shaken: Floats | float | None = None  # by a fault just before: the sag at each bus, in pu times seconds
     spans: tuple[Span, Span] = ((0.0, 0.0), (0.0, 0.0))  # the windows that were averaged
+    seconds: tuple[float, float] | None = None  # how long what it shows lasted, and the doubt about that

@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridsleuth.events import megawatts
+from gridsleuth.events.reclose import with_dead_time
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.explanation import Explanation
+from gridsleuth.identify.faults import FaultPlaces
 from gridsleuth.identify.search.pool import SCORED, log_sum
 from gridsleuth.identify.search.refine import Search
+from gridsleuth.identify.search.unlisted import weigh_unlisted
+from gridsleuth.identify.tuning import Tuning
 from gridsleuth.identify.views.view import View
 from gridsleuth.model.arrays import Complexes, Floats, Ints, wrap
 from gridsleuth.model.events import Event
-from gridsleuth.model.results import Candidate, Evidence, Region, SubstationOdds
+from gridsleuth.model.results import Candidate, Evidence, FaultBus, Region, SubstationOdds
 from gridsleuth.physics.balance import terminal_powers
 from gridsleuth.physics.probes import F
 from gridsleuth.physics.responses import FREQUENCY_DROOP
@@ -25,13 +29,20 @@ SPARE = 8  # entries read beyond those listed, since those that share a name are
 @dataclass(frozen=True, eq=False)
 class Posterior:
     belief: Belief  # with the channels that its likeliest explanation distrusts
+    tuning: Tuning
     candidates: tuple[Candidate, ...]  # by falling probability
+    other_probability: float
+    log_priors: Mapping[Event, float]  # of the candidates
+    log_null_prior: float  # of no change
+    log_null: float  # and the log of its probability
     log_evidence: float
     explained: bool
     misfits: Mapping[View, float]  # the best event's, as multiples of what is allowed
     evidence: Evidence
     region: Region | None
     substations: tuple[SubstationOdds, ...]
+    fault_buses: tuple[FaultBus, ...]
+    fault_duration_s: float | None
     # How it was searched.
     exhaustive: bool
     channels: int
@@ -43,53 +54,62 @@ class Posterior:
     unsolved: float  # the probability of the events that the budget left at their estimates
 
 
-def posterior_of(rivals: Sequence[Explanation], listed: int) -> Posterior:
+def posterior_of(
+    rivals: Sequence[Explanation],
+    listed: int,
+    places: FaultPlaces | None,
+    fault_s: float | None,
+) -> Posterior:
     """`rivals` are mixed by their evidence. The first is the likeliest."""
     best, search = rivals[0], rivals[0].search
-    chances, entry_of = _named(rivals, listed)
+    shares = np.exp(np.nan_to_num([one.log_evidence - best.log_evidence for one in rivals]))
+    shares /= shares.sum()
+    chances, entry_of = _named(rivals, shares, listed)
     events = sorted(chances, key=lambda event: -chances[event])[:listed]
     compared = [entry_of[event] for event in events[:COMPARED] if event in entry_of and chances[event] > 1e-3]
     shown = [entry_of.get(event, -1) for event in events[:2]]
     search.solve(np.array([entry for entry in dict.fromkeys(compared[:10] + shown) if entry >= 0], np.int64))
     groups = _look_alikes(search, [entry for entry in compared if entry in search.results])
-    candidates = tuple(
-        Candidate(
-            one,
-            chances[one],
-            _megawatts(search, one, entry_of.get(one, -1), chances[one]),
-            groups.get(entry_of.get(one, -1)),
-        )
-        for one in events
-    )
+    candidates = tuple(_candidate(search, one, entry_of.get(one, -1), chances[one], groups) for one in events)
+    other = float(shares @ [one.other_probability for one in rivals])
+    explained = best.explained and other <= 0.5
     return Posterior(
         belief=best.belief,
+        tuning=search.tuning,
         candidates=candidates,
+        other_probability=other,
+        log_priors={event: float(search.log_prior[entry]) for event, entry in entry_of.items()},
+        log_null_prior=float(search.log_prior[0]),
+        log_null=float(best.log_joint[0]) - best.log_evidence,
         log_evidence=log_sum(np.array([one.log_evidence for one in rivals])),
-        explained=best.explained,
+        explained=explained,
         misfits={one.view: fit.worst for one, fit in best.fits.items()},
         evidence=_evidence(search, shown),
-        region=None if best.explained else _region(search),
+        region=None if explained else best.region or weigh_unlisted(search).region,
         substations=_substations(best, candidates),
+        fault_buses=places.buses(candidates) if places else (),
+        fault_duration_s=fault_s,
         exhaustive=search.exhaustive,
         channels=search.lead.count,
         solves=search.solves,
         partly_searched={bus: (len(one.offered), one.total) for bus, one in search.partly_searched.items()},
         unsearched=tuple(search.unsearched),
-        unsolved=float(best.probabilities[search.stage != SCORED].sum()) if search.cut_short else 0.0,
+        unsolved=float(best.probabilities[search.stage < SCORED].sum()) if search.cut_short else 0.0,
     )
 
 
-def _named(rivals: Sequence[Explanation], listed: int) -> tuple[dict[Event, float], dict[Event, int]]:
+def _named(
+    rivals: Sequence[Explanation], shares: Floats, listed: int
+) -> tuple[dict[Event, float], dict[Event, int]]:
     """The likeliest events' probabilities, and the likeliest entry of each in the first search."""
-    shares = np.exp(np.nan_to_num([one.log_evidence - rivals[0].log_evidence for one in rivals]))
     named: dict[Event, float] = {}
     entry_of: dict[Event, int] = {}
-    for one, share in zip(rivals, shares / shares.sum(), strict=True):
+    for one, share in zip(rivals, shares, strict=True):
         chances = _without_rounding(one)
         for entry in _largest(chances, one.log_joint, listed + SPARE).tolist() if share >= 1e-6 else ():
             if len(named) >= listed and chances[entry] < 1e-9:
                 break
-            event = one.search.event(entry)[0]
+            event = one.search.event(entry)
             named[event] = min(named.get(event, 0.0) + float(share * chances[entry]), 1.0)
             if one is rivals[0]:
                 entry_of.setdefault(event, entry)
@@ -130,7 +150,7 @@ def _without_rounding(explanation: Explanation) -> Floats:
 def _first_within(search: Search, entries: list[int], limit: float) -> Ints:
     """For each solved entry, the first whose fingerprint is within so many σ and which is not grouped under another."""
     squares, heads = np.zeros((len(entries), len(entries))), np.arange(len(entries))
-    for one, score in search.scores_of(search.leader).items() if len(entries) > 1 else ():
+    for one, score in search.best.views.items() if len(entries) > 1 else ():
         prints = np.array([search.results[entry][one].fingerprint for entry in entries])
         prints = prints - prints[0]  # so the first is zero, and needs no solve
         products = np.vstack([prints[0], score.covariance.whiten(prints[1:])]) @ prints.T
@@ -149,15 +169,24 @@ def _look_alikes(search: Search, entries: list[int]) -> dict[int, int]:
     }
 
 
-def _megawatts(search: Search, event: Event, entry: int, probability: float) -> float | None:
+def _candidate(
+    search: Search, event: Event, entry: int, probability: float, groups: dict[int, int]
+) -> Candidate:
     response = search.lead.response
 
     def after() -> Complexes | None:
-        is_solved = probability > 0.01 and entry in search.results
-        return terminal_powers(*response.solver.after(event)) if is_solved else None
+        result = (
+            search.results[entry][search.lead] if probability > 0.01 and entry in search.results else None
+        )
+        if result is None or not response.exact:
+            return result and result.outcome.drawn
+        return terminal_powers(*response.solver.after(event))
 
+    dead_time = next((one.observation.seconds for one in search.likelihoods if one.observation.seconds), None)
+    event = with_dead_time(event, *dead_time) if dead_time and not event.lasts else event
     family = next((one for one in search.catalog.families if one.kind == event.kind), None)
-    return megawatts(event, response.point.network, response.point.drawn, after, family)
+    mw = megawatts(event, response.point.network, response.point.drawn, after, family)
+    return Candidate(event, probability, mw, groups.get(entry), size=event.size, size_sd=event.size_sd)
 
 
 def _evidence(search: Search, entries: list[int]) -> Evidence:
@@ -176,19 +205,12 @@ def _evidence(search: Search, entries: list[int]) -> Evidence:
             hertz = -FREQUENCY_DROOP * after * readings * (lead.response.name == "field")
             turn = features.rotation(base, readings) * lead.conditions.free
             change = np.where(probes.quantity == F, hertz, readings - base - turn)
-            changes[row] = result.size * np.where(features.is_angle, wrap(change), change)
+            changes[row] = search.stretches.get(entry, 1.0) * np.where(
+                features.is_angle, wrap(change), change
+            )
     return Evidence(
         probes.names, *(np.where(features.is_angle, wrap(changes), changes) * probes.to_file_units)
     )
-
-
-def _region(search: Search) -> Region:
-    """The buses at which free injections would account for most of the change."""
-    buses = search.catalog.scope.network.buses
-    gains = search.lead.screen.bus_gains(search.lead.projection) * ~buses.is_star
-    best = np.argsort(-gains, kind="stable")[:5]
-    best = best[gains[best] >= 0.8 * gains[best[0]]]
-    return Region(int(buses.area[best[0]]), tuple(buses.number[best].tolist()))
 
 
 def _substations(explanation: Explanation, candidates: Sequence[Candidate]) -> tuple[SubstationOdds, ...]:
@@ -196,7 +218,7 @@ def _substations(explanation: Explanation, candidates: Sequence[Candidate]) -> t
     bus = np.concatenate([block.bus for block in search.blocks])
     totals, odds = np.bincount(bus[bus >= 0], chances[bus >= 0]), {}
     for index in np.flatnonzero(totals > 0.01).tolist():
-        event = search.event(int(np.argmax(np.where(bus == index, chances, -1))))[0]
+        event = search.event(int(np.argmax(np.where(bus == index, chances, -1))))
         odds[event.buses[0]] = SubstationOdds(event.buses[0], min(float(totals[index]), 1.0), event.name)
     for candidate in (one for one in candidates if one.probability > 0.01):
         for part in candidate.event.parts:

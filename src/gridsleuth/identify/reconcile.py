@@ -1,28 +1,37 @@
-"""Bring the model's state to the `before` readings: a MAP update of its injections and set-points."""
+"""Bring the model to the `before` readings: a MAP update of its injections, set-points and branch parameters.
+
+How stale and how rough the model is, and which channels no state fits, are chosen by marginal likelihood.
+"""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features, valid_channels
+from gridsleuth.identify.noise.branches import branch_errors, with_errors
 from gridsleuth.identify.noise.dispatch import stale_variances
 from gridsleuth.identify.noise.instruments import instrument_error
 from gridsleuth.identify.noise.sensors import reading_noise
 from gridsleuth.identify.noise.term import Conditions, Devices, Doubt
 from gridsleuth.identify.tuning import Tuning
-from gridsleuth.model.arrays import Bools, Floats, wrap
+from gridsleuth.model.arrays import Bools, Complexes, Floats, wrap
+from gridsleuth.physics.admittance import branch_admittances
 from gridsleuth.physics.balance import terminal_powers
 from gridsleuth.physics.circuit import copy_flow
+from gridsleuth.physics.parameters import branch_slopes
 from gridsleuth.physics.power_flow import OperatingPoint, solve_unchanged
-from gridsleuth.physics.probes import IM, VA, P, Probes, Q
+from gridsleuth.physics.probes import IM, Probes
 from gridsleuth.physics.responses import response_circuit
 from gridsleuth.physics.rotation import common_rotation
 from gridsleuth.physics.sensitivity import Sensitivity
 from gridsleuth.settings import Settings
 
-_Kept = dict[float, Covariance]  # the last one of each staleness
+Grade = tuple[int, int]  # places in `Tuning.stalenesses` and `Tuning.roughnesses`
+EXACT: Grade = (0, 0)
+HALVINGS = 5  # of a step that leaves no power flow
 
 
 class Reconciled(NamedTuple):
@@ -33,159 +42,208 @@ class Reconciled(NamedTuple):
     moved: tuple[float, float] | None = None  # the largest move of an angle in degrees, and of a magnitude
 
 
+class _State:
+    """The model with corrections to its injections and its branches, solved and linearised."""
+
+    def __init__(
+        self,
+        point: OperatingPoint,
+        sensitivity: Sensitivity,
+        prior: Floats,
+        corrections: tuple[Floats, Floats],
+        tuning: Tuning,
+    ) -> None:
+        self.point, self.sensitivity, self.prior, self.tuning = point, sensitivity, prior, tuning
+        self.injected, self.errors = corrections
+        self._covariances: dict[Grade, Covariance] = {}  # the last of each
+
+    @cached_property
+    def slopes(self) -> Complexes:
+        return branch_errors(
+            Devices(self.point), branch_slopes(self.point, self.point.drawn, self.point.vm), self.tuning
+        )
+
+    def covariance(self, grade: Grade, weights: Floats, turns: Floats) -> Covariance:
+        kept = self._covariances.get(grade)
+        if kept is None or not np.array_equal(kept.weights, weights):
+            staleness, roughness = self.tuning.stalenesses[grade[0]], self.tuning.roughnesses[grade[1]]
+            branches = roughness * self.slopes if roughness else None
+            kept = Covariance(self.sensitivity, weights, self.prior * staleness**2, turns, branches)
+            self._covariances[grade] = kept
+        return kept
+
+
+class _Fit(NamedTuple):
+    """The readings against one state. `residual` is as if no correction had been made."""
+
+    state: _State
+    features: Features
+    residual: Floats
+    variance: Floats
+    excess: Floats  # of the variance of each outlier
+
+    def covariance(self, grade: Grade) -> Covariance:
+        return self.state.covariance(
+            grade, self.features.valid / (self.variance + self.excess), self.features.turns
+        )
+
+    def log_evidence(self, grade: Grade) -> float:
+        covariance, tuning = self.covariance(grade), self.state.tuning
+        misfit = float(covariance.distances(self.residual[None])[0])
+        prior = np.log(tuning.roughness_prior[grade[1]]) - tuning.outlier_cost * np.count_nonzero(self.excess)
+        return float(prior - 0.5 * (misfit + covariance.log_determinant))
+
+    def neighbours(self, grade: Grade) -> list[Grade]:
+        (stale, rough), tuning = grade, self.state.tuning
+        near = [grade, (stale - 1, rough), (stale + 1, rough), (stale, rough - 1), (stale, rough + 1)]
+        return [
+            (s, r) for s, r in near if 0 <= s < len(tuning.stalenesses) and 0 <= r < len(tuning.roughnesses)
+        ]
+
+    def likeliest(self, grade: Grade) -> Grade:
+        """Uphill from this one."""
+        while (best := max(self.neighbours(grade), key=self.log_evidence)) != grade:
+            grade = best
+        return grade
+
+    def with_outliers(self, grade: Grade, passes: int) -> "_Fit":
+        """Every channel that is far from what the others predict gets, at once, a variance as large as its error.
+
+        One that only looked wrong beside a worse one is cleared in the next pass.
+        """
+        fit, limit = self, self.state.tuning.outlier**2
+        for _ in range(passes):
+            covariance = fit.covariance(grade)
+            spread = 1 / np.maximum(covariance.precisions, 1e-300)
+            error = covariance.whiten(fit.residual[None])[0] * spread * fit.features.valid
+            excess = np.where(error**2 > limit * np.maximum(spread - fit.excess, fit.variance), error**2, 0.0)
+            if np.array_equal(excess > 0, fit.excess > 0) and np.allclose(
+                excess, fit.excess, rtol=0.5, atol=0
+            ):
+                break
+            fit = fit._replace(excess=excess)
+        return fit
+
+    def doubt(self, grade: Grade, least: Doubt) -> Doubt:
+        """Where the readings say little of the roughness, it is the root mean square of what they allow."""
+        tuning, near = self.state.tuning, [one for one in self.neighbours(grade) if one[0] == grade[0]]
+        evidence = np.array([self.log_evidence(one) for one in near])
+        squares = [tuning.roughnesses[rough] ** 2 for _, rough in near]
+        roughness = float(np.sqrt(np.average(squares, weights=np.exp(evidence - evidence.max()))))
+        roughness *= roughness > 0.5 * tuning.roughnesses[1]
+        staleness = tuning.stalenesses[grade[0]]
+        if least.learnt:  # a state that was fitted before fits again, and is no better known for that
+            staleness, roughness = max(staleness, least.staleness), max(roughness, least.roughness)
+            grade = (
+                tuning.stalenesses.index(staleness),
+                int(np.abs(np.subtract(tuning.roughnesses, roughness)).argmin()),
+            )
+        return Doubt(staleness, roughness, self.covariance(grade).flow_spread, learnt=True)
+
+
 class Reconciler:
     """For one state of the model. Readings that agree with it reuse the factors of the last ones that did."""
 
     def __init__(self, devices: Devices, probes: Probes, settings: Settings, tuning: Tuning) -> None:
-        self.devices, self.point, self.settings, self.tuning = devices, devices.point, settings, tuning
-        self.sensitivity = Sensitivity(*response_circuit(self.point, "field"), probes)
-        self.by_device = stale_variances(devices, tuning)
-        self.prior = np.asarray(devices.by_bus(self.by_device).injections)
-        self._kept: _Kept = {}
-        self._doubts: dict[bytes, Doubt] = {}
-
-    def __call__(self, before: Floats) -> Reconciled:
-        valid = valid_channels(self.sensitivity, before, before)
-        if not valid.any():
-            return Reconciled(self.point, Doubt(1.0), valid)
-        fit = _Fit(self, self.sensitivity, valid, before, kept=self._kept)
-        fit.discount_outliers(1.0)
-        staleness, evidence = fit.likeliest_staleness()
-        if staleness > self.tuning.stalenesses[0]:
-            self._kept.clear()
-            return _moved(self, valid, before, bool(fit.distrust.any()))
-        key = fit.weights.tobytes()
-        self._doubts = {key: self._doubts.get(key) or fit.doubt(staleness)}
-        return Reconciled(self.point, self._doubts[key], fit.distrust > 0, evidence)
-
-
-def _moved(start: Reconciler, valid: Bools, before: Floats, has_outliers: bool) -> Reconciled:
-    """Gauss-Newton on the injections."""
-    point, tuning, bus, prior = start.point, start.tuning, start.devices.bus, start.prior
-    circuit, flow, probes = start.sensitivity.circuit, start.sensitivity.flow, start.sensitivity.probes
-    circuit = circuit._replace(devices=circuit.devices.copy())
-    # Far from the answer, the model's curvature looks like bad channels. So where any seem bad, all are
-    # believed only loosely at first.
-    looseness, staleness = (tuning.first_looseness if has_outliers else 1.0), 1.0
-    fit = _Fit(start, start.sensitivity, valid, before, looseness)
-    fit.discount_outliers(1.0)
-    portions = start.by_device / np.maximum(prior.reshape(-1, 2).T[:, bus], 1e-300)
-    constants, applied = circuit.devices["constant"][: len(bus)], np.zeros(len(prior))
-    original = constants.copy()
-    for _iteration in range(tuning.iterations):
-        covariance = fit.covariance(staleness)
-        whitened = covariance.whiten(fit.residual[None])[0]
-        step = covariance.injections * fit.sensitivity.correlation(whitened) - applied
-        for _ in range(5):
-            added = portions * (applied + step).reshape(-1, 2).T[:, bus]
-            constants[:], trial = original - added[0] - 1j * added[1], copy_flow(flow)
-            if solve_unchanged(circuit, trial):
-                break
-            step /= 2
-        else:
-            added = portions * applied.reshape(-1, 2).T[:, bus]
-            constants[:] = original - added[0] - 1j * added[1]
-            break
-        moved, flow, applied = np.abs(trial.x - flow.x).max(), trial, applied + step
-        sensitivity = Sensitivity(circuit, flow, probes)
-        converged, looseness = moved < tuning.converged and looseness == 1, max(looseness / 3, 1.0)
-        fit = _Fit(start, sensitivity, valid, before, looseness, sensitivity.response(applied))
-        fit.discount_outliers(max(staleness, 1.0))
-        if converged:
-            break
-        if looseness == 1:
-            staleness = max(fit.likeliest_staleness()[0], tuning.stalenesses[1])
-
-    va, vm = flow.x[: 2 * len(point.vm)].reshape(-1, 2).T.copy()
-    drawn, units = terminal_powers(circuit, flow), point.network.generators
-    output = -drawn[len(circuit.wiring.ends) :][: len(units)].imag
-    limited = point.limited & (output <= units.q_max + 1e-3) & (output >= units.q_min - 1e-3)
-    setpoint = np.where(
-        np.isnan(point.setpoint) | (flow.held[: len(units)] != 0), point.setpoint, vm[units.bus]
-    )
-    turned = wrap(va - point.va)[point.vm > 0]
-    return Reconciled(
-        replace(point, vm=vm, va=va, drawn=drawn, setpoint=setpoint, limited=limited),
-        fit.doubt(staleness),
-        fit.distrust > 0,
-        fit.log_evidence(staleness),
-        (
-            float(np.degrees(np.abs(turned - common_rotation(turned)).max())),
-            float(np.abs(vm - point.vm).max()),
-        ),
-    )
-
-
-class _Fit:
-    """The readings against one state, linearised there. `residual` is as if no correction had been applied."""
-
-    def __init__(
-        self,
-        start: Reconciler,
-        sensitivity: Sensitivity,
-        valid: Bools,
-        before: Floats,
-        looseness: float = 1.0,
-        applied: Floats | float = 0.0,
-        kept: _Kept | None = None,
-    ) -> None:
-        self.sensitivity, self.prior, self.distrust = sensitivity, start.prior, np.zeros(len(before))
-        self.tuning = start.tuning
-        self._kept = {} if kept is None else kept
-        self.features = features = Features(sensitivity, valid)
-        turn = features.rotation(sensitivity.base, before)
-        self.residual = features.change(sensitivity.base, before - turn) + applied * valid
-        sizes = sensitivity.rows.size
-        sizes = np.where((sensitivity.probes.quantity == IM) & (before > 1.25 * sizes + 2e-3), before, sizes)
-        conditions = Conditions(
-            "field", True, False, features, start.devices, Doubt(), start.settings, self.tuning
+        self.devices, self.probes, self.settings, self.tuning = devices, probes, settings, tuning
+        point, by_device = devices.point, stale_variances(devices, tuning)
+        prior = np.asarray(devices.by_bus(by_device).injections)
+        self._portions = by_device / np.maximum(prior.reshape(-1, 2).T[:, devices.bus], 1e-300)
+        none = np.zeros(len(prior)), np.zeros((4, len(point.network.branches)))
+        self.start = _State(
+            point, Sensitivity(*response_circuit(point, "level"), probes), prior, none, tuning
         )
-        self.variance = reading_noise(conditions, sizes) + looseness**2 * instrument_error(conditions, sizes)
 
-    @property
-    def weights(self) -> Floats:
-        return np.asarray(self.features.valid / (self.variance + self.distrust))
+    def __call__(self, before: Floats, least: Doubt) -> Reconciled:
+        tuning, start, usual = self.tuning, self.start, self.tuning.usual_grade
+        valid = valid_channels(start.sensitivity, before, before)
+        if not valid.any():
+            return Reconciled(start.point, Doubt(1.0, tuning.roughnesses[usual[1]]), valid)
+        fit = self._fit(start, valid, before, np.zeros(len(before))).with_outliers(
+            usual, tuning.outlier_passes
+        )
+        if max(fit.neighbours(EXACT), key=fit.log_evidence) == EXACT:
+            return Reconciled(start.point, fit.doubt(EXACT, least), fit.excess > 0, fit.log_evidence(EXACT))
+        fit = self._converged(fit, usual, before)
+        if (grade := fit.likeliest(usual)) != usual:
+            fit = self._converged(fit, grade, before)
+        point = fit.state.point
+        turned = wrap(point.va - start.point.va)[point.vm > 0]
+        degrees = float(np.degrees(np.abs(turned - common_rotation(turned)).max()))
+        moved = degrees, float(np.abs(point.vm - start.point.vm).max())
+        return Reconciled(point, fit.doubt(grade, least), fit.excess > 0, fit.log_evidence(grade), moved)
 
-    def covariance(self, staleness: float) -> Covariance:
-        weights, kept = self.weights, self._kept.get(staleness)
-        if kept is None or not np.array_equal(kept.weights, weights):
-            kept = Covariance(self.sensitivity, weights, self.prior * staleness**2, self.features.turns)
-            self._kept[staleness] = kept
-        return kept
+    def _fit(self, state: _State, valid: Bools, before: Floats, excess: Floats) -> _Fit:
+        sensitivity, features = state.sensitivity, Features(state.sensitivity, valid)
+        residual = features.change(sensitivity.base, before - features.rotation(sensitivity.base, before))
+        if state is not self.start:
+            drawn = (state.slopes * np.tile(state.errors, 2)).sum(axis=0)
+            residual += valid * (sensitivity.response(state.injected) + sensitivity.drawn_response(drawn))
+        sizes = sensitivity.rows.size
+        sizes = np.where((self.probes.quantity == IM) & (before > 1.25 * sizes + 2e-3), before, sizes)
+        conditions = Conditions(
+            "level", True, False, features, self.devices, Doubt(), self.settings, self.tuning
+        )
+        return _Fit(
+            state,
+            features,
+            residual,
+            reading_noise(conditions, sizes) + instrument_error(conditions, sizes),
+            excess,
+        )
 
-    def log_evidence(self, staleness: float) -> float:
-        covariance = self.covariance(staleness)
-        return -0.5 * (float(covariance.distances(self.residual[None])[0]) + covariance.log_determinant)
-
-    def likeliest_staleness(self) -> tuple[float, float]:
-        """And its log evidence, which has one peak."""
-        best, evidence = self.tuning.stalenesses[0], -np.inf
-        for staleness in self.tuning.stalenesses:
-            if (following := self.log_evidence(staleness)) <= evidence:
+    def _converged(self, fit: _Fit, grade: Grade, before: Floats) -> _Fit:
+        """Gauss-Newton. Outliers are judged no more strictly than on a usual model."""
+        tuning = self.tuning
+        lenient = max(grade[0], tuning.usual_grade[0]), max(grade[1], tuning.usual_grade[1])
+        for _ in range(tuning.iterations):
+            old, covariance = fit.state, fit.covariance(grade)
+            whitened = covariance.whiten(fit.residual[None])[0]
+            injected = covariance.injections * old.sensitivity.correlation(whitened)
+            by_end = (old.slopes * old.sensitivity.drawn_correlation(whitened).conj()).real
+            errors = tuning.roughnesses[grade[1]] ** 2 * by_end.reshape(4, 2, -1).sum(axis=1)
+            if (new := self._stepped(old, injected, errors)) is None:
                 break
-            best, evidence = staleness, following
-        return best, evidence
+            flagged = fit.excess > 0
+            fit = self._fit(new, fit.features.valid, before, fit.excess).with_outliers(lenient, 1)
+            is_still = np.abs(new.sensitivity.flow.x - old.sensitivity.flow.x).max() < tuning.converged
+            if is_still and np.array_equal(flagged, fit.excess > 0):
+                break
+        return fit
 
-    def discount_outliers(self, staleness: float) -> None:
-        """Give the worst channels a variance as large as their error, a few at a time."""
-        probes = self.sensitivity.probes
-        for _ in range(12):
-            covariance = self.covariance(staleness)
-            precisions = np.maximum(covariance.precisions, 1e-300)
-            error = covariance.whiten(self.residual[None])[0] / precisions * self.features.valid
-            sigmas = np.abs(error) * np.sqrt(precisions)
-            if sigmas.max() < self.tuning.outlier:
-                return
-            worst = sigmas >= max(0.8 * sigmas.max(), self.tuning.outlier)
-            self.distrust = self.distrust + worst * (3 * error) ** 2
-            # A wrong reference angle would otherwise be blamed on each current of its PMU in turn.
-            spoiled = (worst & (probes.quantity == VA))[self.features.reference]
-            self.distrust[self.features.across[spoiled]] += (
-                (3 * error)[self.features.reference] * self.features.scale[self.features.across]
-            )[spoiled] ** 2
-
-    def doubt(self, staleness: float) -> Doubt:
-        branches = np.arange(len(self.sensitivity.circuit.wiring.ends) // 2)
-        rows = self.sensitivity.rows_at(np.tile(branches, 2), np.repeat([P, Q], len(branches)))
-        variance = self.covariance(staleness).state_variance(rows).reshape(2, -1).sum(axis=0)
-        return Doubt(staleness, np.sqrt(np.maximum(variance, 0.0)))
+    def _stepped(self, old: _State, injected: Floats, errors: Floats) -> _State | None:
+        """With these corrections, or as near to them as has a power flow."""
+        filed, point, bus = self.start.sensitivity.circuit, self.start.point, self.devices.bus
+        for _ in range(HALVINGS):
+            network = with_errors(point.network, errors, self.tuning) if errors.any() else point.network
+            wiring = filed.wiring._replace(ends=branch_admittances(network))
+            circuit, flow = (
+                filed._replace(wiring=wiring, devices=filed.devices.copy()),
+                copy_flow(old.sensitivity.flow),
+            )
+            added = self._portions * injected.reshape(-1, 2).T[:, bus]
+            circuit.devices["constant"][: len(bus)] -= added[0] + 1j * added[1]
+            if solve_unchanged(circuit, flow, old.sensitivity.factors):
+                break
+            injected, errors = 0.5 * (injected + old.injected), 0.5 * (errors + old.errors)
+        else:
+            return None
+        va, vm = flow.x[: 2 * len(point.vm)].reshape(-1, 2).T.copy()
+        drawn, units = terminal_powers(circuit, flow), network.generators
+        output = -drawn[len(wiring.ends) :][: len(units)].imag
+        limited = point.limited & (output <= units.q_max + 1e-3) & (output >= units.q_min - 1e-3)
+        keeps_target = ~(np.abs(point.setpoint - point.vm[units.bus]) < 1e-6)  # it has none, or is at a limit
+        setpoint = np.where(keeps_target, point.setpoint, vm[units.bus])
+        point = replace(
+            point,
+            network=network,
+            wiring=wiring,
+            vm=vm,
+            va=va,
+            drawn=drawn,
+            setpoint=setpoint,
+            limited=limited,
+        )
+        return _State(
+            point, Sensitivity(circuit, flow, self.probes), old.prior, (injected, errors), self.tuning
+        )

@@ -24,7 +24,6 @@ class StepTuning:
     resolution: float = constant(2e-5, "rad, or of a typical magnitude: the least noise", "chosen")
     dark: float = constant(0.1, "of a phasor's usual size, below which its angle is noise", "chosen")
     size_pace: float = constant(0.001, "per frame, at which the usual size follows", "chosen")
-    wild_turn: float = constant(1.0, "rad in a frame, against the other PMUs: garbage", "chosen")
     frozen_turn: float = constant(0.002, "rad that the others turn while a frozen angle stays", "chosen")
 
     # Scores

@@ -37,10 +37,17 @@ class Tuning:
     jump_drift: float = constant(0.1, "of the load drift, over the first frames", "chosen")
     ambient_p: float = constant(3e-4, "of a machine's size", "fitted")
     ambient_q: float = constant(1.5e-3, "of a machine's size", "fitted")
-    fingerprint_size: float = constant(0.03, "of a fingerprint", "fitted")
+    fingerprint_size: float = constant(0.053, "of a fingerprint", "fitted")
     agitation_p: float = constant(0.1, "of a machine's size, per rad of swing", "fitted", off=0.0)
     agitation_q: float = constant(3.5, "of a machine's size, per rad of swing", "fitted", off=0.0)
-    fault_agitation: float = constant(1.0, "of a machine's size, just after a fault", "fitted")
+    shaken_p: float = constant(60.0, "of a machine's size, per pu·s of sag", "fitted")
+    shaken_q: float = constant(20.0, "of a machine's size, per pu·s of sag", "fitted")
+    shaken_load: float = constant(1.9, "of a load, per pu·s of sag", "fitted", off=0.0)
+    recovery_q: float = constant(2.3, "of a machine's size, per pu·s of sag", "fitted", off=0.0)
+    unplaced_sag: float = constant(0.02, "pu·s at every bus, for a fault that was not placed", "typical")
+    reclosing_agitation: float = constant(
+        1.0, "of a machine's size, per rad that voltages move", "fitted", off=0.0
+    )
     own_swing: float = constant(0.05, "of a channel's swing in a window", "fitted", off=0.0)
     trend_doubt: float = constant(0.4, "of the trend in a window", "fitted", off=0.0)
     swing_doubt: float = constant(0.4, "of each shape of swing in a window", "fitted", off=0.0)
@@ -54,9 +61,24 @@ class Tuning:
     )
     settled_weight: float = constant(0.6, "power of the view's likelihood", "fitted")
     jump_weight: float = constant(0.5, "power of the view's likelihood", "fitted")
-    jump_weight_after_fault: float = constant(0.05, "power of the view's likelihood", "fitted")
+    jump_weight_after_fault: float = constant(0.3, "power of the view's likelihood", "fitted")
+    reclosing_weight: float = constant(0.4, "power of the view's likelihood", "fitted")
+    sag_weight: float = constant(0.5, "power of the view's likelihood", "fitted")
+    level_weight: float = constant(0.8, "power of the view's likelihood", "chosen")
     lone_weight: float = constant(0.8, "power of the likelihood of an only view", "chosen")
     lone_weight_after_fault: float = constant(0.3, "likewise, from the first frames after a fault", "chosen")
+
+    loose_odds: float = constant(0.37, "chance that a fingerprint is off within its site", "fitted", off=0.0)
+    looseness: float = constant(
+        0.021, "of its length, at least; twice, four and eight times are as likely", "fitted"
+    )
+    size_scales: tuple[float, ...] = constant((1.0, 3.0), "times an event's usual size", "chosen")
+    size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
+    admittance_range: tuple[float, float] = constant((-0.9, 4.0), "relative change", "chosen")
+    size_slack: float = constant(3.0, "log-likelihood that refining a size may gain", "measured")
+    unsolved_odds: float = constant(0.05, "of an event that the model cannot solve", "chosen")
+    unlisted_sizes: tuple[float, float] = constant((0.01, 10.0), "pu, from the least to the most", "chosen")
+    unlisted_buses: int = constant(6, "around which something else is looked for", "chosen")
 
     # Windows
     before_s: float = constant(3.0, "s", "chosen")
@@ -65,6 +87,8 @@ class Tuning:
     swing_from_s: float = constant(0.5, "s after the step", "chosen")
     swing_shapes: int = constant(3, "shapes of swing that are doubted", "chosen")
     jump_samples: tuple[int, int] = constant((12, 4), "samples before and after", "chosen")
+    shortest_dead_time_s: float = constant(0.2, "s after the opening has passed the filters", "typical")
+    reclosing_samples: int = constant(7, "samples on each side", "chosen")
     least_present: float = constant(0.3, "of a window's frames, for a mean", "chosen")
     noise_outlier: float = constant(8.0, "variances that one frame may add to the noise", "chosen")
     least_noise: float = constant(0.7, "of the variance of like channels", "chosen", off=0.0)
@@ -72,13 +96,50 @@ class Tuning:
     # Prior odds
     asked_odds: float = constant(0.1, "of one more event, with --max-events", "chosen")
     unasked_odds: float = constant(0.01, "of a second event", "chosen")
+    neighbour_odds: float = constant(0.005, "of a second event at a bus of the first", "typical", off=0.0)
+    other_odds: float = constant(0.01, "of something that is not listed", "chosen")
+    heavy_tail_odds: float = constant(0.02, "that the sensors' noise is Cauchy's", "chosen")
+    doubtful: float = constant(0.05, "chance of something else that starts a search for a pair", "chosen")
     bad_pmu_odds: float = constant(0.01, "that some PMU goes wrong between two readings", "chosen")
     bad_reading: float = constant(0.3, "pu or rad: the spread of a bad channel's change", "chosen")
     most_bad_pmus: int = constant(5, "PMUs", "chosen")
     most_left_out: float = constant(1 / 3, "of the channels; past this the model is likelier wrong", "chosen")
-    none_after_fault: float = constant(3.0, "times the usual odds", "typical")
+    decisive: float = constant(7.0, "log odds past which no further rival is sought", "chosen", off=inf)
+    unseen_reclosing: float = constant(
+        0.1, "times the usual odds, where its step was sought out", "chosen", off=1.0
+    )
     none_if_faint: float = constant(10.0, "times the usual odds", "chosen", off=1.0)
     none_in_gap: float = constant(30.0, "times the usual odds", "chosen")
+
+    # Faults
+    fault_depth: tuple[float, float, float] = constant(
+        (0.5, 0.35, 0.15), "of a bolted fault: mean, σ, σ across", "typical"
+    )
+    fault_on_branch: float = constant(0.85, "chance, against one at a bus", "typical")
+    fault_elsewhere: float = constant(0.02, "chance that what opens is not what was faulted", "typical")
+    sag_error: float = constant(0.1, "of each channel's sag", "fitted")
+
+    # Wrong statuses
+    status_masses: tuple[tuple[str, float], ...] = constant(
+        (
+            ("none", 55),
+            ("line", 28),
+            ("close", 5),
+            ("gen", 4),
+            ("start", 2),
+            ("shunt", 2),
+            ("split", 2),
+            ("merge", 2),
+        ),
+        "models in a hundred",
+        "chosen",
+    )
+    tried_corrections: int = constant(4, "suspects that are reconciled anew", "chosen")
+    suspect: float = constant(0.05, "of the best one's probability", "chosen")
+    likely_correction: float = constant(0.25, "probability from which one is made", "chosen")
+    most_corrections: int = constant(4, "made before one step", "chosen", off=0)
+    consistent: float = constant(0.3, "least probability of the model as it is", "chosen")
+    seen: float = constant(5.0, "σ by which a wrong status must move the readings to show", "chosen")
 
     # Tests of fit
     false_alarm: float = constant(1e-4, "chance, of each test", "chosen")
@@ -91,10 +152,22 @@ class Tuning:
     alike: float = constant(1.0, "σ between fingerprints that cannot be told apart", "chosen")
 
     # Reconciling
-    stalenesses: tuple[float, ...] = constant((0.03, 0.3, 1.0, 3.0), "times `stale_injection`", "chosen")
+    stalenesses: tuple[float, ...] = constant(
+        (0.03, 0.25, 0.5, 1.0, 2.0, 4.0), "of `stale_injection`", "chosen"
+    )
+    roughnesses: tuple[float, ...] = constant(
+        (0.0, 0.0125, 0.025, 0.05, 0.1, 0.2), "of a reactance", "chosen"
+    )
+    roughness_prior: tuple[float, ...] = constant(
+        (0.3, 0.1, 0.2, 0.25, 0.1, 0.05), "chance of each", "typical"
+    )
+    usual_grade: tuple[int, int] = constant((3, 3), "places of a utility's model in those", "typical")
+    resistance_error: float = constant(2.0, "times the roughness", "typical")
+    tap_error: float = constant(0.12, "times the roughness", "typical")
     iterations: int = constant(12, "of Gauss-Newton", "chosen")
     converged: float = constant(2e-3, "pu or rad that the state still moves", "chosen")
-    first_looseness: float = constant(27.0, "times each instrument's error, at first", "chosen", off=1.0)
+    outlier_passes: int = constant(3, "before the state first moves", "chosen")
+    outlier_cost: float = constant(4.0, "log odds against a channel whose level is wrong", "chosen")
     outlier: float = constant(4.5, "σ from what the other channels predict", "chosen")
     idle_flow: float = constant(1.2e-3, "pu: six times the least noise of a current", "typical")
     least_flow: float = constant(0.01, "pu that show a branch to be closed", "chosen")
@@ -138,6 +211,7 @@ class Tuning:
     partition_beam: int = constant(256, "partitions", "chosen")
     climbs: tuple[int, int] = constant((4, 3), "rounds of moving a bay, and partitions moved from", "chosen")
     seeds: int = constant(5, "sets of events that are grown in a round", "chosen")
+    neighbour_seeds: int = constant(2, "events whose neighbours are tried with them", "chosen")
     partners: int = constant(6, "events, and buses, tried with each", "chosen")
     rounds: int = constant(4, "of looking for each member again", "chosen")
 

@@ -1,5 +1,6 @@
 """Means and noise of spans of frames, from which the views make their observations."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -26,6 +27,16 @@ class Disturbance(NamedTuple):
     quiet_until_s: float  # the start of the next
     fault: bool = False
     gap: bool = False
+    offset_s: float = 0.0  # of the switching
+    fault_s: float | None = None  # how long the fault lasted
+    sequel: Span | None = None  # a reclosing, or a return of the fault, that is a part of it
+    reclosing: Span | None = None  # where a line may have closed again, if only faintly
+    dead_time_s: float = 0.0
+
+    @property
+    def first_until_s(self) -> float:
+        """The end of the plateau after the first switching."""
+        return self.sequel[0] if self.sequel else self.quiet_until_s
 
 
 class Mean(NamedTuple):
@@ -41,10 +52,12 @@ class Windows:
         settings: Settings,
         tuning: Tuning,
         history: Signals,
+        raw: Callable[[float, float], Frames],
         frame_s: float,
         sample_s: float,
     ) -> None:
         self.probes, self.settings, self.tuning, self.history = probes, settings, tuning, history
+        self.raw = raw  # the frames as they were read
         self.frame_s, self.sample_s, self.stretch = frame_s, sample_s, max(1.0, 3 * frame_s)
         self.along, self.across = probes.currents
         self.scale = np.where(np.isin(probes.quantity, (VA, IA)), 1.0, 1 / probes.to_file_units)
@@ -55,7 +68,12 @@ class Windows:
         return self.readings(self.mean(start_s, end_s).level)
 
     def observation(
-        self, before: Mean, after: Mean, spans: tuple[Span, Span], weight: float, agitation: tuple[float, ...]
+        self,
+        before: Mean,
+        after: Mean,
+        spans: tuple[Span, Span],
+        weight: float,
+        agitation: tuple[float, float] = (0.0, 0.0),
     ) -> Observation:
         variance = np.nan_to_num(before.variance + after.variance, nan=1.0) + self._least**2
         variance[self.along] = variance[self.across] = 0.5 * (variance[self.along] + variance[self.across])
@@ -64,7 +82,11 @@ class Windows:
         ) ** 2
         swings = [self.readings(after.level + doubt) for doubt in before.doubts + after.doubts]
         readings = self.readings(before.level), self.readings(after.level)
-        return Observation(*readings, weight, variance, swings, (agitation[0], agitation[1]), spans)
+        return Observation(*readings, weight, variance, swings, agitation, spans=spans)
+
+    def shaken(self, disturbance: Disturbance) -> float | None:
+        """`Observation.shaken`, until the fault has been placed."""
+        return self.tuning.unplaced_sag if disturbance.fault else None
 
     def prominence(self, before_s: Span, after_s: Span) -> float:
         """The largest change of level between two spans, as a multiple of how far that channel moves within them."""

@@ -1,16 +1,23 @@
 """Lasting disagreements between the tracked topology and the PMUs."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.tuning import TUNING
 from gridsleuth.live import logs
+from gridsleuth.model.arrays import Floats
 from gridsleuth.model.events import Event
-from gridsleuth.tracking.audit import topology_corrections
+from gridsleuth.tracking.check import statuses_of
 from gridsleuth.tracking.scanner import Scanner
 
 AUDIT_EVERY_S = 300.0  # unmetered branches take as long to check as a step takes to name
 _SOONEST_AUDIT_S = 30.0
+_TOPOLOGY = ("line", "close", "split", "merge")
+_REPORTED, _STANDING, _NAMED_BESIDE = 0.95, 0.5, 0.02  # probabilities
 
 
 @dataclass
@@ -59,12 +66,33 @@ class Disagreements:
     def _audit(self, scanner: Scanner, events: Sequence[str], span: tuple[float, float]) -> None:
         self._audited, self.audited_s = (scanner.filed, list(events)), span[1]
         # From the file's state: one that was fitted to earlier readings has taken up part of the error.
-        situation = scanner.filed.replayed(events)
+        model = scanner.filed.replayed(events)
         standing = self._corrections if self._unmetered and self._unmetered.is_reported else set()
-        corrections = topology_corrections(situation, scanner.level(*span), standing)
+        corrections = topology_corrections(model, scanner.level(*span), standing)
         if not self._corrections.intersection(corrections):
             self._corrections = set(corrections)
             self._unmetered = _Suspicion(_sentence(corrections), span[0]) if corrections else None
+
+
+def topology_corrections(model: Belief, levels: Floats, standing: Container[Event] = ()) -> list[Event]:
+    """The likely switchings of unmetered branches and buses, the best first. Units come and go with the dispatch.
+
+    One that is `standing` needs less, so that a report near the limit does not come and go.
+    """
+    if not (np.isfinite(levels) & model.probes.informative).any():
+        return []
+    statuses = statuses_of(
+        replace(model.unburdened(), settings=replace(model.settings, response="field", reference="free")),
+        levels,
+    )
+    metered = [one.correction for one in model.contradicted_by(levels, TUNING)]
+    likely = [
+        one
+        for one in statuses.candidates
+        if one.event.kind in _TOPOLOGY and one.event not in metered and one.probability > _NAMED_BESIDE
+    ]
+    least = _STANDING if likely and likely[0].event in standing else _REPORTED
+    return [one.event for one in likely] if sum(one.probability for one in likely) > least else []
 
 
 def _sentence(corrections: Sequence[Event]) -> str:

@@ -18,6 +18,7 @@ from gridsleuth.model.results import (
     Distrusted,
     Evidence,
     Excerpt,
+    FaultBus,
     Finding,
     Region,
     SubstationOdds,
@@ -93,6 +94,10 @@ def finding_of(record: dict[str, Any], readings: Window | None = None) -> Findin
             Distrusted(one["pmu"], tuple(one["channels"]), one["reason"]) for one in record["distrusted"]
         ),
         substations=tuple(SubstationOdds(**one) for one in record["substations"]),
+        other_probability=record.get("other_probability", 0.0),
+        model_corrections=tuple(map(_candidate, record.get("model_corrections", ()))),
+        fault_buses=tuple(FaultBus(**one) for one in record.get("fault_buses", ())),
+        fault_duration_s=record.get("fault_duration_s"),
         notes=tuple(record["notes"]),
         **{key: record[key] for key in _PLAIN},
     )
@@ -100,4 +105,9 @@ def finding_of(record: dict[str, Any], readings: Window | None = None) -> Findin
 
 def _candidate(record: dict[str, Any]) -> Candidate:
     event = _stored_event(record["event"], record["description"], tuple(record.get("breakers", ())))
-    return Candidate(event, record["probability"], record.get("mw"), record.get("group"))
+    if "size" in record and not event.members:
+        event = event.with_size(
+            record["size"], record.get("size_sd"), event.description, f"={record['size']:.6f}"
+        )
+    known = {key: record.get(key) for key in ("mw", "group", "size", "size_sd", "label")}
+    return Candidate(event, record["probability"], **known)

@@ -1,7 +1,7 @@
 """An event: a change with its name. The kinds of event are in `gridsleuth.events`."""
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from gridsleuth.model.change import Change, Edit
 from gridsleuth.model.moves import OFF, Moves, combine
@@ -21,6 +21,7 @@ class Event:
     edits: tuple[Edit, ...] = ()
     lasts: bool = True
     size: float | None = None
+    size_sd: float | None = None
     detail: str = ""  # what its name leaves out, as a suffix that `parse_event` reads
     members: tuple["Event", ...] = ()  # of several at once
 
@@ -56,6 +57,9 @@ class Event:
     def apply(self, network: Network) -> Network:
         """The network after this event."""
         return self.change.apply(network)
+
+    def with_size(self, size: float, sd: float | None, description: str, detail: str) -> "Event":
+        return replace(self, size=size, size_sd=sd, description=description, detail=detail)
 
     def undoes(self, earlier: "Event") -> bool:
         """Whether it switches just the same terminals the other way."""

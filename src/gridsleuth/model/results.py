@@ -33,12 +33,18 @@ class Candidate:
     mw: float | None = None  # what the element carried before it opened, or carries once closed
     group: int | None = None  # shared by candidates that these channels cannot tell apart
     score: float | None = None  # a published method's own misfit; lower is better
+    size: float | None = None  # of an event that has one
+    size_sd: float | None = None
+    label: str | None = None  # its name in the user's contingency list
 
     def to_dict(self) -> dict[str, Any]:
         extra = {
             "mw": self.mw,
             "group": self.group,
             "score": self.score,
+            "size": self.size,
+            "size_sd": self.size_sd,
+            "label": self.label,
             "breakers": list(self.event.breakers) or None,
         }
         known = {key: value for key, value in extra.items() if value is not None}
@@ -93,6 +99,14 @@ class Region:
 
 
 @dataclass(frozen=True)
+class FaultBus:
+    """The probability that a fault was at this bus, or on a branch and nearer to this end."""
+
+    bus: int
+    probability: float
+
+
+@dataclass(frozen=True)
 class SubstationOdds:
     """The probability that a bus split or merged, in whichever way."""
 
@@ -112,6 +126,10 @@ class Diagnosis:
     distrusted: tuple[Distrusted, ...] = ()
     region: Region | None = None
     substations: tuple[SubstationOdds, ...] = ()
+    other_probability: float = 0.0  # that something happened which is not among the hypotheses
+    model_corrections: tuple[Candidate, ...] = ()  # switchings that the model lacked before the event
+    fault_buses: tuple[FaultBus, ...] = ()  # the likeliest first
+    fault_duration_s: float | None = None
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(
         default_factory=dict
@@ -127,6 +145,11 @@ class Diagnosis:
 
     def headline(self) -> str:
         best, alike = self.candidates[0], self.indistinguishable
+        if self.other_probability > 0.5 and self.region:
+            sure = percent(self.other_probability)
+            return (
+                f"Something else ({sure}): a disturbance in {self.region} that is none of the listed events."
+            )
         if not self.explained:
             where = f" The disturbance is in {self.region}." if self.region else ""
             return f"No candidate explains the readings.{where} The closest is {best.event}."
@@ -138,7 +161,8 @@ class Diagnosis:
             return f"One of {names}{together}: these PMUs cannot tell them apart."
         sure = percent(best.probability) if self.calibrated else "best score"
         carried = f", {best.mw:,.1f} MW" if best.mw is not None else ""
-        return f"{best.event} ({sure}): {best.event.description}{carried}."
+        label = f"{best.label}, " if best.label else ""
+        return f"{label}{best.event} ({sure}): {best.event.description}{carried}."
 
     def remarks(self) -> list[str]:
         """What a reader should know beside the candidates."""
@@ -146,6 +170,16 @@ class Diagnosis:
             f"Substation {odds.bus}: {percent(odds.probability)}, most likely {odds.likeliest}."
             for odds in self.substations
             if odds.probability >= 0.05
+        ]
+        if self.fault_buses:
+            places = ", ".join(f"{one.bus} ({percent(one.probability)})" for one in self.fault_buses[:3])
+            lasted = f" lasted {1e3 * self.fault_duration_s:.0f} ms and" if self.fault_duration_s else ""
+            remarks.append(f"The fault{lasted} was nearest to bus {places}.")
+        if 0.05 <= self.other_probability <= 0.5:
+            remarks.append(f"It may be something that is not listed ({percent(self.other_probability)}).")
+        remarks += [
+            f"The model was corrected by {one.event} ({percent(one.probability)}): {one.event.description}."
+            for one in self.model_corrections
         ]
         if not self.calibrated:
             remarks.append(f"The {self.method} method gives scores, not probabilities; lower is better.")
@@ -156,6 +190,10 @@ class Diagnosis:
             "case": self.case,
             "explained": self.explained,
             "candidates": [candidate.to_dict() for candidate in self.candidates],
+            "other_probability": self.other_probability,
+            "model_corrections": [one.to_dict() for one in self.model_corrections],
+            "fault_buses": [asdict(one) for one in self.fault_buses],
+            "fault_duration_s": self.fault_duration_s,
             "method": self.method,
             "calibrated": self.calibrated,
             "region": asdict(self.region) if self.region else None,
@@ -167,6 +205,9 @@ class Diagnosis:
 
     def to_frame(self) -> "pd.DataFrame":
         columns = ["event", "probability", "description", "mw", "group"] + ["score"] * (not self.calibrated)
+        columns += [
+            key for key in ("size", "size_sd", "label") if any(getattr(c, key) for c in self.candidates)
+        ]
         return data_frame([candidate.to_dict() for candidate in self.candidates], columns)
 
     def as_arguments(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Solve many events exactly, against one set of factors."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.change import Change, edited
-from gridsleuth.model.errors import InputError, PowerFlowError
+from gridsleuth.model.errors import GridsleuthWarning, InputError, PowerFlowError
 from gridsleuth.model.events import Event
 from gridsleuth.model.moves import NEW_SECTION, Moves, MoveTable
 from gridsleuth.physics.admittance import branch_admittances, find_islands
@@ -104,6 +105,20 @@ class EventSolver:
             cause = f"after {event} the power flow has no solution"
             raise PowerFlowError(cause, "Choose a milder event.", self.point.network.source)
         return circuit, flow
+
+    def afresh(self, change: Change) -> OperatingPoint:
+        """From fresh starts, which a branch that closes across a wide angle needs. Far dearer than the other ways."""
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", GridsleuthWarning
+            )  # the stored voltages are those before the change
+            network = change.apply(stored_in_network(self.point))
+            return replace(
+                solve_power_flow(network, "textbook"), sizes=self.point.sizes, limited=self.point.limited
+            )
+
+    def closes(self, change: Change) -> bool:
+        return any(to >= 0 and self.flow.place[terminal] < 0 for terminal, to in change.moves)
 
     def point_after(self, event: Event) -> OperatingPoint:
         """The operating point of the network that the event leaves."""

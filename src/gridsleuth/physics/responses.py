@@ -9,6 +9,7 @@ from gridsleuth.physics.machines import source_reactances
 from gridsleuth.physics.power_flow import OperatingPoint, shares
 
 VOLTAGE_GAIN = 20.0  # reactive power per voltage error, on the machine's base: a droop of 5 %
+LEVEL_GAIN = 500.0  # the same for a model, which holds its set-points whatever else is wrong in it
 FREQUENCY_DROOP = 0.05
 SPARE_SECTIONS = 6  # the most splits in one event
 
@@ -19,6 +20,8 @@ def response_circuit(point: OperatingPoint, response: str) -> tuple[Circuit, Flo
     `textbook`: constant-power loads, one slack, fixed generator voltages.
     `field`: governors share an imbalance, loads follow P ~ V and Q ~ V², voltage control has a finite gain
     and limits.
+    `level`: how a solved model answers an error in it: loads and voltages hold, and machines share an imbalance.
+    `relaxed`: `field` with no limits and with loads as admittances, for an event that `field` cannot solve.
     `jump`: the first frames, in which machines are sources behind their reactances and loads are admittances.
     """
     network, units, count = point.network, point.network.generators, len(point.network.generators)
@@ -39,13 +42,14 @@ def response_circuit(point: OperatingPoint, response: str) -> tuple[Circuit, Flo
         )
         reference = np.full(len(reference), -1)
     else:
-        regulates, field = np.isfinite(point.setpoint), response == "field"
+        regulates, field = np.isfinite(point.setpoint), response != "textbook"
         ideal = IDEAL_GAIN * point.sizes / np.bincount(units.bus, point.sizes)[units.bus]
         machines["constant"], machines["gain"] = (
             -output,
-            regulates * (VOLTAGE_GAIN * point.sizes if field else ideal),
+            regulates
+            * ((LEVEL_GAIN if response == "level" else VOLTAGE_GAIN) * point.sizes if field else ideal),
         )
-        limited = point.limited & field
+        limited = point.limited & (response == "field")
         machines["q_low"] = np.where(limited, np.minimum(units.q_min - output.imag, 0.0), -np.inf)
         machines["q_high"] = np.where(limited, np.maximum(units.q_max - output.imag, 0.0), np.inf)
         wish = np.where(regulates, point.setpoint - terminal_vm, 0.0)
@@ -58,9 +62,9 @@ def response_circuit(point: OperatingPoint, response: str) -> tuple[Circuit, Flo
     stated, v = network.loads, vm[network.loads.bus]
     live = network.connected(Port.LOAD) & (point.island[stated.bus] != DEAD)
     drawn = np.where(live, point.power(Port.LOAD), stated.consumption(vm))
-    follows = stated.is_demand & (response != "textbook")
+    follows = stated.is_demand & (response not in ("textbook", "level"))
     loads["constant"] = drawn * ~follows
-    if response == "jump":
+    if response in ("jump", "relaxed"):
         loads["quadratic"] = follows * drawn / v**2
     else:
         steady = drawn - v * (stated.current + v * stated.admittance)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
+from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints, sum_by
 from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.balance import Factored, factor_jacobian
 from gridsleuth.physics.circuit import Circuit, Flow, far_place, terminal_terms
@@ -141,6 +141,26 @@ class Sensitivity:
     def correlation(self, weights: Floats) -> Floats:
         """Gᵀ·u."""
         return np.asarray(self.grounded_correlation(weights) + (self.g @ weights) @ self.omegas)
+
+    def drawn_response(self, drawn: Complexes) -> Floats:
+        """To more power drawn at fixed voltages by the first so many terminals, which their own channels read too."""
+        terminal = self.probes.terminal
+        direct = (self.rows.projection * drawn.take(terminal, mode="clip")).real * (terminal < len(drawn))
+        injected = -sum_by(self.circuit.wiring.home[: len(drawn)], drawn, self.buses)
+        return np.asarray(self.response(injected.view(float)) + direct)
+
+    def drawn_correlation(self, weights: Floats) -> Complexes:
+        """The transpose of that, for the branch ends."""
+        wiring, terminal = self.circuit.wiring, self.probes.terminal
+        direct = sum_by(terminal, weights * self.rows.projection.conj(), len(wiring.home))
+        return np.asarray((direct - self.correlation(weights).view(complex)[wiring.home])[: len(wiring.ends)])
+
+    def state_response(self, injections: Floats) -> Floats:
+        """The change of each bus's θ and v in turn."""
+        change = injections.copy()
+        solve(PAIRS, self.pattern, self.factors, change)
+        island = np.repeat(self.flow.island[: self.buses] + 1, 2)
+        return np.asarray(change + np.bincount(island, self.omega * injections)[island] * self.pickup)
 
 
 def _slots_between(pattern: Pattern, own: Ints, far: Ints) -> Ints:

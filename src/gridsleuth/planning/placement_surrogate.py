@@ -36,7 +36,8 @@ class Surrogate:
         self.model, self.events, self.prints, self.weights = model, events, prints, weights
         self.size_doubt: float = TUNING.fingerprint_size**2 * (model.settings.response == "field")
         self.log_prior = np.asarray(np.log(events.prior), np.float32)
-        self._spread, self._turns = np.sqrt(model.injections), FREE_ANGLE * model.turns
+        self._spread: Floats = np.sqrt(model.injections)
+        self._turns = FREE_ANGLE * model.turns
         self._slots, self._rows = dict[int, int](), np.empty((0, len(prints)))
         self._blocks: dict[bytes, Floats] = {}
         self.neighbours = self._neighbours() if len(weights) > ALL_PAIRS_UP_TO else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +40,10 @@ class Trials:
 
     @cached_property
     def built(self) -> Method:
-        return build_method(self.method, self.network, self.channels, self.settings, **self.options)
+        settings = self.settings
+        if self.method in ("default", "exhaustive"):  # among the events that are studied, and no others
+            settings = replace(settings, kinds=settings.kind_weights())
+        return build_method(self.method, self.network, self.channels, settings, **self.options)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -58,7 +61,7 @@ class Trials:
             pairs, turn = self._pairs(event, count, rng), int(rng.integers(len(pmus)))
             for k, (pair, stands_out) in enumerate(zip(pairs, self._stand_out(event, pairs), strict=True)):
                 if self.reconcile_once and isinstance(self.built, Identifier) and pair[0] is not None:
-                    belief = belief or self.built.belief.reconciled(pair[0], self.built.tuning)
+                    belief = belief or self.built.belief.brought_to(pair[0], self.built.tuning)
                     diagnosis = self.built.judge(belief, Observation(*pair))
                 else:
                     diagnosis = self._identify(pair)

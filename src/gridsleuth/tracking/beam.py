@@ -155,8 +155,11 @@ def _children(node: Node, posterior: Posterior, log_weight: float) -> Iterator[N
         if one.probability > 0:
             weight = log_weight + math.log(one.probability)
             family.append(Node(node, one.event, one.probability, diagnosis, posterior.belief, family, weight))
+    unchanged = log_weight + math.log(posterior.other_probability + 1e-300)
     if family and not posterior.explained and not family[0].event.change.is_empty:
         # Nothing fits, so the topology stays as it was. The closest event is followed too, just behind.
         family[0].log_weight -= math.log(2) + 0.05
-        yield Node(node, NO_CHANGE, 0.0, diagnosis, posterior.belief, family, family[0].log_weight + 0.1)
+        unchanged = float(np.logaddexp(unchanged, family[0].log_weight + 0.1))
+    if unchanged > log_weight - 20:
+        yield Node(node, NO_CHANGE, 0.0, diagnosis, posterior.belief, family, unchanged)
     yield from family

@@ -35,7 +35,11 @@ class Revisions:
             old, diagnosis = entry.finding, node.revised()
             best, was = diagnosis.candidates[0], old.candidates[0]
             if best.event != was.event or abs(best.probability - was.probability) > NEWS:
-                kept = {"notes": old.notes} if best.event == was.event else {"state": None}
+                kept = (
+                    {"notes": old.notes, "details": old.details}
+                    if best.event == was.event
+                    else {"state": None}
+                )
                 revised_from = None if best.event.name == entry.first_answer else entry.first_answer
                 entry.finding = replace(old, **diagnosis.as_arguments() | kept, revised_from=revised_from)
                 yield entry.finding
@@ -43,7 +47,11 @@ class Revisions:
         assert newest.before
         finding = replace(
             finding,
-            **replace(diagnosis, notes=finding.notes + diagnosis.notes).as_arguments(),
+            **replace(
+                diagnosis,
+                notes=finding.notes + diagnosis.notes,
+                details={**diagnosis.details, **finding.details},
+            ).as_arguments(),
             state=GridState(point.network, point.vm, point.va, point.drawn[: len(point.wiring.ends)]),
             earlier_events=newest.before.events,
         )

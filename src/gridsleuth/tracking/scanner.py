@@ -8,33 +8,31 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from gridsleuth.events.none import NONE
-from gridsleuth.identify.answer import diagnosis_of
+from gridsleuth.events.reclose import LONGEST_DEAD_TIME_S
+from gridsleuth.identify.answer import diagnosis_of, distrusted
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.contradictions import Contradiction
-from gridsleuth.identify.distrust import BadChannels, frozen, trusted
-from gridsleuth.identify.infer import Observations, infer
-from gridsleuth.identify.observation import Observation, Span
+from gridsleuth.identify.distrust import BadChannels, trusted
 from gridsleuth.identify.posterior import Posterior
 from gridsleuth.identify.tuning import TUNING
-from gridsleuth.identify.views import JUMP, SETTLED, VIEWS, View
-from gridsleuth.identify.windows import Disturbance, Windows
+from gridsleuth.identify.views import SETTLED
+from gridsleuth.identify.windows import Disturbance
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError, warn
-from gridsleuth.model.events import Event
+from gridsleuth.model.events import NO_CHANGE, Event
 from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Column, Frames
-from gridsleuth.model.results import Diagnosis, Excerpt, Finding
+from gridsleuth.model.results import Candidate, Diagnosis, Distrusted, Excerpt, Finding
 from gridsleuth.settings import Settings
 from gridsleuth.tracking.beam import Beam, after_if_solvable
+from gridsleuth.tracking.judge import Judge, Reading
+from gridsleuth.tracking.remarks import remarks_on
 from gridsleuth.tracking.revisions import Revisions
 from gridsleuth.tracking.signals import History
 from gridsleuth.tracking.steps import Step, StepDetector
 
 BEAM = 4
 BLOCK_FRAMES = 512  # bounds the working memory, and keeps it in the cache
-
-Bad = tuple[BadChannels, ...]
 
 
 class Scanner:
@@ -63,10 +61,11 @@ class Scanner:
         self.filed = Belief.filed(network, self.names, self.settings)  # the state estimate that is in force
         self.probes = self.filed.probes
         self._detector, self._raw = StepDetector(columns, self.tuning.steps), History()
+        self._judge = Judge(self.probes, self.settings, self.tuning, self._detector, self._raw)
         self._steps: list[Step] = []
         self._announced: set[Step] = set()
         self._updates: list[tuple[float, Belief]] = []
-        self._quiet_from_s = self._first_s = -math.inf
+        self._quiet_from_s = self._first_s = self._cleared_s = -math.inf
         self.judged_s = -math.inf  # every step before this offset has had its final finding
         self._checked, self._warned = False, deque[str](maxlen=1000)
         self.resume(())
@@ -130,17 +129,11 @@ class Scanner:
         if not self._checked and known_s > self._first_s + 1 > -math.inf:
             self._checked, until_s = True, min([self._first_s + 1, *(step.start_s for step in self._steps)])
             self._warn_once(self.contradictions(self._first_s, until_s))
-        while self._steps:
-            step, least = self._steps[0], min(self.tuning.steps.clear, 0.5 * self._steps[0].score)
-            rivals = (other.start_s for other in self._steps[1:] if other.gap or other.score >= least)
-            until_s = min(next(rivals, math.inf), detector.now_s if last else math.inf)
-            disturbance = Disturbance(
-                (step.start_s, step.end_s), self._quiet_from_s, until_s, step.fault, step.gap
-            )
-            if SETTLED.spans(self._windows(), disturbance)[1][1] > known_s:
-                break
-            self._apply_updates(step.offset_s)
-            yield from self._settle(self._steps.pop(0), disturbance)
+        while (
+            self._steps
+            and (findings := self._next(known_s, detector.now_s if last else math.inf)) is not None
+        ):
+            yield from findings
         waiting_s = min(self._steps[0].start_s if self._steps else math.inf, known_s)
         self._apply_updates(waiting_s)
         self.judged_s = waiting_s
@@ -149,7 +142,8 @@ class Scanner:
                 self._announced.add(step)
                 yield finding
         # A gap is only seen when it ends, so what came before it stays until then.
-        oldest_s = waiting_s - detector.lag_s - (self.tuning.before_s + 1) * self._windows().stretch
+        needed_s = max((self.tuning.before_s + 1) * self._judge.windows.stretch, self.tuning.settled_s[1] + 1)
+        oldest_s = waiting_s - detector.lag_s - needed_s
         for history in (detector.history, self._raw):
             history.forget(oldest_s)
 
@@ -158,20 +152,13 @@ class Scanner:
             self.filed = self._updates.pop(0)[1]
             self.resume(())
 
-    def _windows(self) -> Windows:
-        detector = self._detector
-        return Windows(
-            self.probes, self.settings, self.tuning, detector.history, detector.frame_s, detector.sample_s
-        )
-
     def contradictions(self, start_s: float, end_s: float) -> Sequence[Contradiction]:
         """The metered branches whose readings in this recent span contradict the tracked topology."""
-        return self.belief.contradicted_by(self._windows().level(start_s, end_s), self.tuning)
+        return self.belief.contradicted_by(self._judge.windows.level(start_s, end_s), self.tuning)
 
     def level(self, start_s: float, end_s: float) -> Floats:
         """The mean readings of a recent span, without those of frozen PMUs."""
-        sound = trusted(self._frozen((start_s, end_s)), len(self.probes))
-        return np.where(sound, self._windows().level(start_s, end_s), np.nan)
+        return self._judge.level(start_s, end_s)
 
     def _warn_once(self, contradictions: Sequence[Contradiction]) -> None:
         for sentence in map(str, contradictions):
@@ -179,95 +166,153 @@ class Scanner:
                 self._warned.append(sentence)
                 warn(f"the readings contradict the model's topology: {sentence}")
 
-    def _frozen(self, *spans: Span) -> Bad:
-        windows = (values for span in spans if len(values := self._raw.between(*span).values) >= 5)
-        return tuple(
-            bad for one in windows for bad in frozen(self.probes, np.fmax.reduce(one) - np.fmin.reduce(one))
-        )
-
-    def _observe(self, views: Sequence[View], disturbance: Disturbance, bad: Bad) -> Observations:
-        """Those that have any reading, by falling authority. A textbook grid needs only the first."""
-        windows, useful = self._windows(), trusted(bad, len(self.probes)) & self.probes.informative
-        found: dict[View, Observation] = {}
-        for view in sorted(views, key=lambda view: -view.authority):
-            if found and self.settings.response == "textbook":
-                break
-            one = view.observe(windows, disturbance)
-            if one and one.before is not None and np.isfinite(one.after - one.before)[useful].any():
-                found[view] = one
-        return found
-
-    def _judge(self, belief: Belief, observations: Observations, bad: Bad, step: Step) -> Posterior:
-        tuning, families, (lead, first) = self.tuning, self.settings.prior(), next(iter(observations.items()))
-        assert first.before is not None
-        belief = replace(belief, bad=bad).reconciled(first.before, tuning)
-        # Most faults clear with no change, and most faint steps are not switching.
-        if NONE in families and (step.fault or step.gap or step.score < tuning.steps.clear):
-            odds = tuning.none_in_gap if step.gap else tuning.none_if_faint
-            families[NONE] *= tuning.none_after_fault if step.fault else odds
-        posterior = infer(belief, observations, families, tuning, listed=self.width)
-        lesser = [misfit for view, misfit in posterior.misfits.items() if view is not lead]
-        if not posterior.explained and max(lesser, default=0.0) > tuning.spoiled_view:
-            # The first frames can hold more than the switching, such as a slow fault or a second step.
-            alone = infer(belief, {lead: first}, families, tuning, listed=self.width)
-            return alone if alone.explained else posterior
-        return posterior
-
     def _first_look(self, step: Step) -> Finding | None:
-        """From the jump alone."""
-        tuning, now_s, bad = self.tuning, self._detector.now_s, self._frozen((step.start_s - 1, step.start_s))
-        quiet_from_s = max(
-            [self._quiet_from_s, *(one.end_s for one in self._steps if one.end_s < step.start_s)]
+        """From the first frames alone. What may be the sequel of a step that is still settling waits for that."""
+        judge, now_s, earlier = (
+            self._judge,
+            self._detector.now_s,
+            [one for one in self._steps if one.end_s < step.start_s],
         )
-        disturbance = Disturbance((step.start_s, step.end_s), quiet_from_s, now_s, step.fault, step.gap)
-        jump = self._observe([JUMP], disturbance, bad).get(JUMP)
-        if not jump or step.score < tuning.steps.clear:
+        quiet_from_s = max([self._quiet_from_s, *(one.end_s for one in earlier)])
+        if step.score < self.tuning.steps.clear or judge.sawtooth(
+            step.offset_s - self.tuning.settled_s[1], now_s
+        ):
             return None
-        jump = replace(jump, weight=tuning.lone_weight_after_fault if step.fault else tuning.lone_weight)
-        posterior = self._judge(self._seeming if self._announced else self.belief, {JUMP: jump}, bad, step)
-        self._seeming = after_if_solvable(posterior.belief, posterior.candidates[0].event)
-        excerpt = Excerpt(
-            self.names, self._raw.between(min(jump.spans[0][0], step.start_s - 1), now_s), *jump.spans
+        if not (reading := judge.first_frames(step, (quiet_from_s, now_s))):
+            return None
+        belief = judge.prepared(self._seeming if self._announced else self.belief, reading, unmetered=False)
+        posterior = judge.posterior(belief, reading, 0)
+        best = posterior.candidates[0]
+        self._seeming = after_if_solvable(posterior.belief, best.event)
+        is_new = (
+            posterior.explained and best.probability > 0.9 and len(self._seeming.events) > len(belief.events)
         )
-        finding = self._finding(diagnosis_of(posterior), step, excerpt)
+        if earlier and self._may_follow(earlier[-1], step) and (step.fault or not is_new):
+            return None
+        frames = self._raw.between(min(reading.spans[0][0], step.start_s - 1), now_s)
+        finding = self._finding(diagnosis_of(posterior), step, Excerpt(self.names, frames, *reading.spans))
         return replace(finding, final=False, earlier_events=self.events)
 
-    def _settle(self, step: Step, disturbance: Disturbance) -> Iterator[Finding]:
-        tuning, windows, announced = self.tuning, self._windows(), step in self._announced
-        self._announced.discard(step)
-        before_s, after_s = SETTLED.spans(windows, disturbance)
-        bad = self._frozen(before_s, after_s)
-        observations = self._observe(VIEWS, disturbance, bad)
-        if not observations:
+    def _may_follow(self, step: Step, later: Step) -> bool:
+        """As a reclosing, or as the fault that one meets."""
+        is_soon = (later.fault_s or later.offset_s) - step.offset_s <= LONGEST_DEAD_TIME_S
+        return is_soon and not (step.gap or later.gap) and self.settings.response == "field"
+
+    def _disturbance(self, end_s: float, sequel: Step | None) -> Disturbance:
+        """Of the first step. It is quiet until one that is about as clear."""
+        step, *later = self._steps
+        least = min(self.tuning.steps.clear, 0.5 * step.score)
+        rivals = (one.start_s for one in later if one is not sequel and (one.gap or one.score >= least))
+        return self._judge.disturbance(step, (self._quiet_from_s, min(next(rivals, math.inf), end_s)), sequel)
+
+    def _next(self, known_s: float, end_s: float) -> list[Finding] | None:
+        """Judge the first step, with its sequel if that is a part of it. None while frames are still to come."""
+        judge, (step, *later), reach_s = self._judge, self._steps, self.tuning.settled_s[1]
+        sequel = max(
+            (one for one in later if self._may_follow(step, one)), key=lambda one: one.score, default=None
+        )
+        if (
+            max(SETTLED.spans(judge.windows, self._disturbance(end_s, sequel))[1][1], step.offset_s + reach_s)
+            > known_s
+        ):
+            return None
+        self._apply_updates(step.offset_s)
+        bad = () if step.gap else judge.sawtooth(step.offset_s - reach_s, step.offset_s + reach_s)
+        if bad and step.offset_s > self._cleared_s:
+            return self._without_resets(bad[0], step.offset_s)
+        prepared: list[Belief] = []
+        for joined in dict.fromkeys([sequel, None]):
+            disturbance = self._disturbance(end_s, joined)
+            if reading := judge.all_frames(step, disturbance, bad):
+                prepared = prepared or [judge.prepared(node.belief, reading) for node in self.beam.nodes]
+                posteriors = [judge.posterior(belief, reading, self.width) for belief in prepared]
+                likeliest = posteriors[int(np.argmax(self.beam.log_weights(posteriors)))]
+                best = likeliest.candidates[0].event
+                if not joined or (
+                    likeliest.explained and not best.change.is_empty and best.lasts == joined.fault
+                ):
+                    break
+        self._steps = [one for one in later if not joined or one.offset_s > joined.offset_s]
+        absorbed = [one for one in later if one not in self._steps and one in self._announced]
+        announced = step in self._announced
+        self._announced -= {step, *absorbed}
+        if not reading:
             if not step.gap:
                 warn(f"the step at {step.offset_s:.2f} s has no readings on one side, so it cannot be named")
-            return
-        if len(observations) == 1:
-            weight = tuning.lone_weight if self.settings.response == "field" else 1.0
-            observations = {view: replace(one, weight=weight) for view, one in observations.items()}
-        posteriors = [self._judge(node.belief, observations, bad, step) for node in self.beam.nodes]
-        likeliest = posteriors[int(np.argmax(self.beam.log_weights(posteriors)))]
-        is_nothing = likeliest.candidates[0].event.change.is_empty or not (likeliest.explained or step.gap)
-        if is_nothing and step.score < tuning.steps.clear and not announced:
-            return
+            return []
+        if not (announced or self._is_finding(step, disturbance, reading, likeliest)):
+            return []
+        self._warn_once(likeliest.belief.contradictions)
+        self._quiet_from_s = (joined or step).end_s
+        self.beam.advance(posteriors)
+        excerpt = Excerpt(
+            self.names, self._raw.between(reading.spans[0][0], reading.spans[1][1]), *reading.spans
+        )
+        after = np.where(trusted(reading.bad, len(self.probes)), reading.lead.after, np.nan)
+        findings = list(
+            self._revisions.add(self._finding(remarks_on(step, joined, reading), step, excerpt), after)
+        )
+        note = f"This step is a part of the disturbance at {step.offset_s:.2f} s."
+        return findings + [self._no_event(one, notes=(note,)) for one in absorbed]
+
+    def _is_finding(
+        self, step: Step, disturbance: Disturbance, reading: Reading, posterior: Posterior
+    ) -> bool:
+        """A clear step always is. A faint one, or a gap, is only if an event wins."""
+        tuning = self.tuning
+        if step.score >= tuning.steps.clear:
+            return True
+        if posterior.candidates[0].event.change.is_empty or not (posterior.explained or step.gap):
+            return False
         calm_s = min(step.start_s - self._quiet_from_s, 3 * (disturbance.quiet_until_s - step.end_s))
-        gap = f"from {step.start_s:.2f} to {step.end_s:.2f} s"
+        spans = reading.spans[0], (step.end_s, reading.spans[1][1])
         if (
             step.gap
             and calm_s < tuning.ringdown_s
-            and windows.prominence(before_s, (step.end_s, after_s[1])) < tuning.prominent
+            and self._judge.windows.prominence(*spans) < tuning.prominent
         ):
+            gap = f"from {step.start_s:.2f} to {step.end_s:.2f} s"
             warn(f"a small change in the gap {gap} could not be told from the swings around it")
-            return
-        self._warn_once(likeliest.belief.contradictions)
-        self._quiet_from_s = step.end_s
-        self.beam.advance(posteriors)
-        notes = (f"The change lies in a gap, {gap}.",) * step.gap
-        excerpt = Excerpt(self.names, self._raw.between(before_s[0], after_s[1]), before_s, after_s)
-        after = np.where(trusted(bad, len(self.probes)), next(iter(observations.values())).after, np.nan)
-        yield from self._revisions.add(
-            self._finding(Diagnosis(candidates=(), explained=False, notes=notes), step, excerpt), after
+            return False
+        return True
+
+    def _without_resets(self, bad: BadChannels, offset_s: float) -> list[Finding]:
+        """Put the steps that the other PMUs show in the place of those nearby. A run of resets is told once."""
+        reach_s, first, is_new = (
+            self.tuning.settled_s[1],
+            self._steps[0],
+            offset_s > self._cleared_s + self.tuning.ringdown_s,
         )
+        since_s, self._cleared_s = (
+            max(self._cleared_s, self._quiet_from_s, first.start_s - 0.5),
+            offset_s + 0.5 * reach_s,
+        )
+        others = self._detector.steps_without(bad.channels, offset_s - reach_s, offset_s + reach_s)
+        real = [one for one in others if since_s < one.offset_s <= self._cleared_s]
+        resets = [one for one in self._steps if one.offset_s <= self._cleared_s and not one.gap]
+        self._steps = sorted(
+            [*real, *(one for one in self._steps if one not in resets)], key=lambda one: one.offset_s
+        )
+        told = [one for one in resets if one in self._announced or (one is first and is_new)]
+        self._announced -= set(resets)
+        self._announced |= {one for one in real if any(one.offset_s == old.offset_s for old in told)}
+        clocks = tuple(distrusted(replace(self.belief, bad=(bad,))))
+        return [
+            self._no_event(one, distrusted=clocks)
+            for one in told
+            if all(one.offset_s != new.offset_s for new in real)
+        ]
+
+    def _no_event(
+        self, step: Step, distrusted: tuple[Distrusted, ...] = (), notes: tuple[str, ...] = ()
+    ) -> Finding:
+        """For a step that is accounted for without the network."""
+        spans = (step.start_s - 1, step.start_s), (step.end_s, step.end_s + 1)
+        excerpt = Excerpt(self.names, self._raw.between(spans[0][0], spans[1][1]), *spans)
+        answer = Diagnosis(
+            candidates=(Candidate(NO_CHANGE, 1.0),), explained=True, distrusted=distrusted, notes=notes
+        )
+        return replace(self._finding(answer, step, excerpt), earlier_events=self.events)
 
     def _finding(self, diagnosis: Diagnosis, step: Step, excerpt: Excerpt) -> Finding:
         time, offset_s = self.start and self.start + timedelta(seconds=step.offset_s), round(step.offset_s, 6)

@@ -10,6 +10,7 @@ from gridsleuth.identify.step_tuning import USUAL_TUNING, StepTuning
 from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.model.recording import Column, Frames
 from gridsleuth.physics.balance import wrap_one
+from gridsleuth.physics.rotation import mean_turn
 from gridsleuth.sparse.compiler import kernel
 
 
@@ -17,7 +18,7 @@ class Derotator:
     """Columns keep their places. A current with both parts becomes its real part and its imaginary part."""
 
     def __init__(self, columns: Sequence[Column], tuning: StepTuning = USUAL_TUNING) -> None:
-        self._rules = tuning.dark, tuning.size_pace, tuning.wild_turn, tuning.frozen_turn
+        self._rules = tuning.dark, tuning.size_pace, tuning.frozen_turn
         self.quantity = np.array([column.quantity for column in columns])
         magnitudes = {column.signal: k for k, column in enumerate(columns) if column.quantity in ("vm", "im")}
         self.angles = np.flatnonzero(np.isin(self.quantity, ("va", "ia")))
@@ -65,17 +66,17 @@ def _derotate(
     votes: Floats,
     memory: Floats,
     state: Floats,
-    rules: tuple[float, float, float, float],
+    rules: tuple[float, float, float],
 ) -> None:
     """The rotation grows by the mean turn of the PMUs that were there last, so one that drops out moves nothing."""
-    dark, size_pace, wild_turn, frozen_turn = rules
+    dark, size_pace, frozen_turn = rules
     last, seen, usual = memory[0], memory[1], memory[2]
     reading, read_at = memory[3], memory[4]
     turns, weights = np.empty(len(angles)), np.empty(len(angles))
     for frame, row in enumerate(signals):
         for k in range(len(row)):
             row[k] = row[k] if abs(row[k]) < 1e30 else np.nan
-        latest, pivot = -1.0, 0.0
+        latest = -1.0
         for k in range(len(angles)):
             row[angles[k]] *= np.pi / 180
             weights[k] = votes[k]
@@ -91,15 +92,11 @@ def _derotate(
                     usual[k] = size if np.isnan(usual[k]) else usual[k] + size_pace * (size - usual[k])
                     weights[k] *= size * size if planar[k] else 1.0
             turns[k] = row[angles[k]] - state[0] - last[k]
-            if weights[k] > 0 and not np.isnan(turns[k]) and seen[k] > latest:
-                latest, pivot = seen[k], turns[k]
-        for limit in (np.inf, float(wild_turn)):  # the second pass leaves out an angle that is garbage
-            total = weight = 0.0
-            for k in range(len(angles)):
-                off = wrap_one(turns[k] - pivot)
-                if weights[k] > 0 and seen[k] == latest and abs(off) < limit:
-                    total, weight = total + weights[k] * off, weight + weights[k]
-            pivot += total / weight if weight > 0 else 0.0
+            if weights[k] > 0 and not np.isnan(turns[k]):
+                latest = max(latest, seen[k])
+        for k in range(len(angles)):
+            weights[k] *= seen[k] == latest
+        pivot = mean_turn(turns, weights)
         state[0], state[1] = wrap_one(state[0] + pivot), state[1] + 1
         rotation[frame] = state[2] = state[2] + wrap_one(pivot)
         for k in range(len(angles)):

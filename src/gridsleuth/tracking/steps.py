@@ -98,9 +98,13 @@ class StepDetector:
         pmus = sawtooth_pmus(*self._between(start_s, end_s), self._sensors)
         return np.isin(self._pmu, pmus) & np.isin(self._derotate.quantity, ("va", "ia"))
 
+    def readings(self, start_s: float, end_s: float) -> Frames:
+        """The history's frames with their common rotation, in the units in which they came."""
+        return self._derotate.restored(*self._between(start_s, end_s))
+
     def steps_without(self, left_out: Bools, start_s: float, end_s: float) -> list[Step]:
         """The steps that the other columns show in this span. A sawtooth's resets are gone, and hide none."""
-        readings, kept = self._derotate.restored(*self._between(start_s, end_s)), np.flatnonzero(~left_out)
+        readings, kept = self.readings(start_s, end_s), np.flatnonzero(~left_out)
         if not len(kept):
             return []
         detector = StepDetector([self.columns[k] for k in kept.tolist()], self.tuning)

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gridsleuth.identify.step_tuning import USUAL_TUNING, StepTuning
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.recording import Column, Frames
+from gridsleuth.physics.rotation import GARBAGE
 from gridsleuth.tracking.spans import filled
 
 
@@ -75,9 +76,7 @@ def _live_pmus(
             continue
         times, read = offsets[there], np.radians(frames.values[there, k].astype(float))
         turns = np.angle(np.exp(1j * np.diff(read)))
-        is_noise = (
-            np.median(np.abs(np.angle(np.exp(1j * np.diff(turns[later[there][1:]]))))) > tuning.wild_turn
-        )
+        is_noise = np.median(np.abs(np.angle(np.exp(1j * np.diff(turns[later[there][1:]]))))) > GARBAGE
         if is_noise or np.ptp(read[later[there]]) == 0:
             continue
         buses.append(bus)

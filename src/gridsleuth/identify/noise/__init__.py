@@ -1,5 +1,8 @@
 """The sources of error, each listed once."""
 
+from gridsleuth.identify.noise.aftermath import Aftermath
+from gridsleuth.identify.noise.bad_pmus import BadPmus
+from gridsleuth.identify.noise.branches import BranchParameters
 from gridsleuth.identify.noise.controls import Controls
 from gridsleuth.identify.noise.dispatch import StaleDispatch
 from gridsleuth.identify.noise.drift import Drift
@@ -20,5 +23,8 @@ TERMS: tuple[NoiseTerm, ...] = (
     Controls(),
     Reactances(),
     Swings(),
+    Aftermath(),
     Unmodelled(),
+    BranchParameters(),
+    BadPmus(),
 )

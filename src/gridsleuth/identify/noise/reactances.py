@@ -15,5 +15,5 @@ class Reactances(NoiseTerm):
         admittance = np.abs(conditions.features.sensitivity.circuit.devices["quadratic"][:count])
         shift = np.hypot(*devices.moved(outcome))[devices.bus] * (1 + 1j)
         machines = tuning.jump_machine * admittance * (devices.sizes > 0) * shift[:count]
-        loads = tuning.jump_load * np.abs(devices.demand) * shift[count:]
+        loads = tuning.jump_load * np.abs(devices.demand_after(outcome)) * shift[count:]
         return devices.by_bus(devices.variances(machines, loads), change)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridsleuth.identify.distrust import BadChannels
 from gridsleuth.identify.features import Features
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.response import Outcome
@@ -16,6 +18,7 @@ from gridsleuth.model.arrays import Complexes, Floats, Ints
 from gridsleuth.model.change import Change
 from gridsleuth.model.moves import OFF
 from gridsleuth.model.network import Port
+from gridsleuth.physics.parameters import branch_slopes
 from gridsleuth.physics.power_flow import OperatingPoint
 from gridsleuth.physics.responses import VOLTAGE_GAIN
 from gridsleuth.settings import Settings
@@ -26,13 +29,12 @@ class Noise(NamedTuple):
     injections: Floats | float = 0.0  # D: the variances of P and of Q at each bus in turn
     directions: tuple[Floats, ...] = ()  # U: changes of the channels, at one σ each
     size: float = 0.0  # the relative variance of the fingerprint as a whole
+    branches: tuple[
+        Complexes, ...
+    ] = ()  # errors that each branch has on its own: what its ends draw at one σ
 
     def plus(self, others: "Iterable[Noise | None]") -> "Noise":
-        channels, injections, directions, size = self
-        for other in filter(None, others):
-            channels, injections = channels + other.channels, injections + other.injections
-            directions, size = directions + other.directions, size + other.size
-        return Noise(channels, injections, directions, size)
+        return Noise._make(reduce(add, parts) for parts in zip(self, *filter(None, others), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +42,14 @@ class Doubt:
     """What remains unknown about the state before an event."""
 
     staleness: float = 0.0  # as a multiple of `Tuning.stale_injection`
+    roughness: float = 0.0  # the relative standard deviation of each reactance
     flows: Floats | None = None  # the standard deviation of each branch's power
+    learnt: bool = False  # from readings
 
 
 @dataclass(frozen=True, eq=False)
 class Devices:
-    """The generators and then the loads of one state."""
+    """The equipment of one state. By device means the generators and then the loads."""
 
     point: OperatingPoint
 
@@ -69,6 +73,10 @@ class Devices:
     def demand(self) -> Complexes:
         return np.asarray(self.point.power(Port.LOAD) * self.point.network.loads.is_demand)
 
+    @cached_property
+    def slopes(self) -> dict[str, Complexes]:
+        return branch_slopes(self.point, self.point.drawn, self.point.vm)
+
     def variances(self, machines: ArrayLike = 0.0, loads: ArrayLike = 0.0) -> Floats:
         """A row for P and one for Q, from standard deviations given as P + jQ."""
         spread = np.empty(len(self.bus), complex)
@@ -84,6 +92,12 @@ class Devices:
         summed = [np.bincount(self.bus, part, len(self.point.vm)) for part in variances]
         return Noise(injections=np.column_stack(summed).ravel().astype(float))
 
+    def demand_after(self, outcome: Outcome) -> Complexes:
+        network = self.point.network
+        return np.asarray(
+            outcome.drawn[network.port_start[Port.LOAD] :][: len(network.loads)] * network.loads.is_demand
+        )
+
     def moved(self, outcome: Outcome) -> tuple[Floats, Floats]:
         """How far each bus's angle and magnitude move, where it has a voltage before and after."""
         va, vm = outcome.state[: 2 * len(self.point.vm)].reshape(-1, 2).T
@@ -94,7 +108,7 @@ class Devices:
 class Conditions(NamedTuple):
     """How the channels are looked at."""
 
-    response: str  # textbook, field or jump
+    response: str  # as in `response_circuit`
     absolute: bool  # whether the model's own state stands in for `before`
     measured: bool  # whether the sensors' noise comes with the observation
     features: Features
@@ -102,6 +116,7 @@ class Conditions(NamedTuple):
     doubt: Doubt
     settings: Settings
     tuning: Tuning
+    bad: tuple[BadChannels, ...] = ()  # those that are still used
 
     @property
     def free(self) -> bool:
@@ -121,7 +136,7 @@ class Seen(NamedTuple):
 class NoiseTerm:
     """One source of error. It overrides the stages at which it adds something."""
 
-    responses: tuple[str, ...] = ("textbook", "field", "jump")
+    responses: tuple[str, ...] = ("textbook", "field", "jump", "level")
 
     def standing(self, conditions: Conditions) -> Noise | None:
         """What is known before any reading, so that one screen serves many."""

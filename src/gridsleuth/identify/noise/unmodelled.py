@@ -7,7 +7,7 @@ from gridsleuth.physics.probes import VA, VM
 
 
 class Unmodelled(NoiseTerm):
-    responses = ("field", "jump")
+    responses = ("field", "jump", "level")
 
     def observed(self, conditions: Conditions, seen: Seen) -> Noise:
         features, tuning, typical = conditions.features, conditions.tuning, np.zeros(len(seen.moved))

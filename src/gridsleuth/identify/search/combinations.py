@@ -7,7 +7,7 @@ import numpy as np
 
 from gridsleuth.identify.search.pool import Block, total_fit
 from gridsleuth.identify.search.refine import Search
-from gridsleuth.model.arrays import Floats, Ints, largest_first
+from gridsleuth.model.arrays import largest_first
 from gridsleuth.model.change import Change
 from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.moves import combine
@@ -37,16 +37,39 @@ class Combinations:
                 seeds = [rows[:k] + rows[k + 1 :] for rows in best for k in range(size)]
             best = [rows for rows in best if len(rows) == size]
 
+    def add_neighbours(self) -> None:
+        """Pair the best few events with those that share a bus with them, as protection does."""
+        catalog, search = self.catalog, self.search
+        rows, home = catalog.singles[0], search.lead.sensitivity.circuit.wiring.home
+        moves = catalog.sites.switchings.take(catalog.switching[rows])
+        sets = []
+        for entry in largest_first(search.joint[: len(rows)], self.tuning.neighbour_seeds).tolist():
+            touches = np.isin(home[moves.terminal], home[[*dict(moves.moves(entry))]])
+            partners = rows[np.unique(moves.start.searchsorted(np.flatnonzero(touches), "right") - 1)]
+            alike = partners[catalog.family[partners] == catalog.family[rows[entry]]]
+            sets += [tuple(sorted((int(rows[entry]), partner))) for partner in alike.tolist()]
+        self._add(sets)
+
     def _change(self, rows: Rows) -> Change:
         return Change(combine(self.catalog.change(row).moves for row in rows))
 
-    def _log_prior(self, rows: Ints) -> Floats:
-        return np.asarray(self.catalog.log_share[rows] + self.search.log_masses[self.catalog.family[rows]])
+    def _log_prior(self, rows: Rows) -> float:
+        """Events are independent, but that protection often takes a neighbour too. A fault was on one of them."""
+        search, catalog, listed = self.search, self.catalog, np.array(rows)
+        alone = catalog.log_share[listed] + search.log_masses[catalog.family[listed]]
+        placed = search.log_priors(catalog, listed, search.log_masses) - alone
+        log_prior = alone.sum() + (len(rows) - 1) * log(self.odds) + lgamma(len(rows) + 1)
+        home = search.lead.sensitivity.circuit.wiring.home
+        buses = [set(home[[*dict(catalog.change(row).moves)]].tolist()) for row in rows]
+        if catalog.scope.practical and self.tuning.neighbour_odds and len(rows) == 2 and buses[0] & buses[1]:
+            second = search.log_masses[catalog.family[listed]][::-1] + log(self.tuning.neighbour_odds)
+            log_prior = np.logaddexp.reduce([log_prior, *(alone + second)])
+        return float(log_prior + np.logaddexp.reduce(placed) - log(len(rows)))
 
     def _partners(self, seed: Rows) -> list[int]:
         """The single events that best fit what the seed leaves, at their own size and at any."""
         catalog, singles, count, ranked = self.catalog, self.catalog.sites.singles, self.tuning.partners, []
-        for one in self.search.likelihoods:
+        for one in (one for one in self.search.likelihoods if one.view.shows(True)):
             (outcome,) = one.response.solve([one.shown(self._change(seed))])
             if outcome is None:
                 return []
@@ -55,9 +78,13 @@ class Combinations:
                 [np.arange(1, singles), singles + largest_first(left.gains[singles:], count)]
             )
             rows, site, place = catalog.at(sites)
+            log_prior = (
+                np.where(catalog.lasts[rows], catalog.log_share[rows], -np.inf)
+                + self.search.log_masses[catalog.family[rows]]
+            )
             estimate = one.screen.bounds(left, sites, one.allowance()).estimate[place]
             for misfit in (estimate, np.where(site < singles, left.square - left.gains[site], np.inf)):
-                ranked += rows[largest_first(self._log_prior(rows) - one.cost(misfit), count)].tolist()
+                ranked += rows[largest_first(log_prior - one.cost(misfit), count)].tolist()
         return list(dict.fromkeys(ranked))
 
     def _extend(self, seeds: Iterable[Rows]) -> bool:
@@ -65,22 +92,22 @@ class Combinations:
         for seed in seeds:
             self.grown.add(seed)
             sets += [tuple(sorted((*seed, partner))) for partner in self._partners(seed)]
+        return self._add(sets)
+
+    def _add(self, sets: list[Rows]) -> bool:
         sets = [rows for rows in dict.fromkeys(sets) if rows not in self.entries and self._compatible(rows)]
         if not sets:
             return False
         catalog, search, changes = self.catalog, self.search, [self._change(rows) for rows in sets]
 
-        def event(position: int) -> tuple[Event, None]:
-            return simultaneous(map(catalog.event, sets[position])), None
+        def event(position: int, _: object) -> Event:
+            return simultaneous(map(catalog.event, sets[position]))
 
         unknown = (
             np.full(len(sets), -np.inf),
             total_fit(search.likelihoods, [np.zeros(len(sets))] * len(search.likelihoods)),
         )
-        priors = [
-            self._log_prior(np.array(rows)).sum() + (len(rows) - 1) * log(self.odds) + lgamma(len(rows) + 1)
-            for rows in sets
-        ]
+        priors = [*map(self._log_prior, sets)]
         entries = search.add(
             Block(changes.__getitem__, event, lambda _: unknown, np.full(len(sets), -1)), np.array(priors)
         )
@@ -93,4 +120,8 @@ class Combinations:
         """No element is switched twice, and no site has two events."""
         terminals = [terminal for terminal, _ in self._change(rows).moves]
         sites = self.catalog.first.searchsorted(rows, "right")
-        return len(set(terminals)) == len(terminals) and len(set(sites.tolist())) == len(rows)
+        return (
+            bool(self.catalog.lasts[list(rows)].all())
+            and len(set(terminals)) == len(terminals)
+            and len(set(sites.tolist())) == len(rows)
+        )

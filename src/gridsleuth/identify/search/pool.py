@@ -6,33 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.events.family import Family
-from gridsleuth.identify.likelihood import Likelihood, Score
-from gridsleuth.identify.response import Outcome
+from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.search.scoring import Case, Result, Score, Size, Sizing, score
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.change import Change
 from gridsleuth.model.events import Event
 
-SCREENED, SOLVED, SCORED = range(3)
+SCREENED, SOLVED, SCORED, UNSOLVABLE = range(4)
 
 
 class Block(NamedTuple):
     """Entries of the pool that came from one source. Its functions must not hold the search, which holds them."""
 
     change: Callable[[int], Change]
-    event: Callable[[int], tuple[Event, Family | None]]
+    event: Callable[[int, Size | None], Event]
     fits: Callable[[float], tuple[Floats, Floats]]  # `total_fit` as estimated and at best, given the widening
-    bus: Ints  # the site of each, where that is a whole bus; otherwise -1
-
-
-class Result(NamedTuple):
-    """One entry's exact outcome in one view."""
-
-    outcome: Outcome
-    fingerprint: Floats
-    screened: float  # its misfit under the screen's covariance
-    score: Score | None = None
-    size: float = 1.0  # of the fingerprint, as its score fitted it
+    bus: Ints  # that each parts in two; otherwise -1
+    sizing: Callable[[int], Sizing] | None = None
 
 
 def total_fit(likelihoods: Sequence[Likelihood], misfits: Iterable[Floats]) -> Floats:
@@ -56,6 +46,9 @@ class Pool:
         self.foreseen: dict[int, tuple[float, float]] = {}  # those two before each solve
         self.scored: dict[int, float] = {}  # log-likelihoods
         self.results: dict[int, dict[Likelihood, Result]] = {}
+        self.stretches: dict[int, float] = {}  # of their fingerprints in the leading view, as fitted
+        self.sizes: dict[int, Size] = {}
+        self.best: Score  # the leader's
         self._changes: dict[int, Change] = {}
         self.solves = self.effort = self.scores = self.leader = 0
 
@@ -81,9 +74,13 @@ class Pool:
             self._changes[entry] = block.change(position)
         return self._changes[entry]
 
-    def event(self, entry: int) -> tuple[Event, Family | None]:
+    def size(self, entry: int) -> Size | None:
         block, position = self.locate(entry)
-        return block.event(position)
+        return self.sizes.get(entry) or (block.sizing and block.sizing(position).size)
+
+    def event(self, entry: int) -> Event:
+        block, position = self.locate(entry)
+        return block.event(position, self.size(entry))
 
     def solve(self, entries: Ints) -> None:
         entries = entries[self.stage[entries] == SCREENED]
@@ -94,9 +91,13 @@ class Pool:
         exists = np.array([None not in outcomes for outcomes in zip(*by_view, strict=True)])
         self.solves += len(changes)
         self.effort += len(changes) + self.tuning.failure_cost * int((~exists).sum())
-        self.stage[entries] = np.where(exists, SOLVED, SCORED)
+        self.stage[entries] = np.where(exists, SOLVED, UNSOLVABLE)
         self.foreseen |= {entry: (self.estimate[entry], self.bound[entry]) for entry in entries.tolist()}
-        self.estimate[entries] = self.bound[entries] = np.where(exists, 0.0, -np.inf)
+        # Where the model is not exact, an event with no solution at all keeps its linear estimate.
+        unsolvable = self.estimate[entries] + (
+            -np.inf if self.lead.response.exact else np.log(self.tuning.unsolved_odds)
+        )
+        self.estimate[entries], self.bound[entries] = np.where(exists, 0.0, unsolvable), -np.inf
         entries = entries[exists]
         self.results |= {entry: {} for entry in entries.tolist()}
         for one, outcomes in zip(self.likelihoods, by_view, strict=True):
@@ -108,7 +109,13 @@ class Pool:
                 entries.tolist(), map(Result, solved, fingerprints, misfits.tolist()), strict=True
             ):
                 self.results[entry][one] = result
-        self.bound[entries] = self.estimate[entries]
+        for entry in entries.tolist():
+            self.bound[entry], (block, position) = self.estimate[entry], self.locate(entry)
+            if block.sizing:  # a size can still be refined, and its freedom has a price
+                self.estimate[entry] += block.sizing(position).log_occam
+                self.bound[entry] = (
+                    max(self.estimate[entry], self.foreseen[entry][0]) + self.tuning.size_slack
+                )
 
     def evaluate(self, entries: Ints) -> None:
         """Solve and score."""
@@ -116,30 +123,26 @@ class Pool:
         listed = entries[self.stage[entries] == SOLVED].tolist()
         if not listed:
             return
-        changes = [self.change(entry) for entry in listed]
         self.stage[listed], self.scores = SCORED, self.scores + len(listed)
         self.estimate[listed] = self.bound[listed] = -np.inf
-        self.scored |= dict.fromkeys(listed, 0.0)
-        for one in self.likelihoods:
-            results = [self.results[entry][one] for entry in listed]
-            scores = one.score(
-                changes, [r.outcome for r in results], np.array([r.fingerprint for r in results])
-            )
-            for entry, result, score in zip(listed, results, scores, strict=True):
-                self.results[entry][one] = result._replace(score=score, size=score.size)
-                self.scored[entry] += one.weight * score.log_likelihood
-        before, self.leader = self.leader, max([self.leader, *listed], key=self.known)
-        for entry in {before, *listed} - {self.leader}:  # a covariance is as large as the network
-            self.results[entry] = {
-                one: result._replace(score=None) for one, result in self.results[entry].items()
-            }
+        scored = dict(zip(listed, score(self.likelihoods, [*map(self.case, listed)]), strict=True))
+        self.scored |= {entry: one.log_likelihood for entry, one in scored.items()}
+        self.stretches |= {entry: one.views[self.lead].stretch for entry, one in scored.items()}
+        self.sizes |= {entry: one.size for entry, one in scored.items() if one.size}
+        self.leader = max([self.leader, *listed], key=self.known)
+        if self.leader in scored:  # only its score is kept, since a covariance is as large as the network
+            self.best = scored[self.leader]
 
-    def scores_of(self, entry: int) -> dict[Likelihood, Score]:
-        return {
-            one: result.score
-            or one.score([self.change(entry)], [result.outcome], result.fingerprint[None])[0]
-            for one, result in self.results[entry].items()
-        }
+    def case(self, entry: int) -> Case:
+        block, position = self.locate(entry)
+        return Case(self.change(entry), self.results[entry], block.sizing and block.sizing(position))
+
+    def withdraw(self, entries: list[int]) -> None:
+        """Take entries out of the running."""
+        self.log_prior[entries] = -np.inf
+        if self.leader in entries:
+            self.leader = max(self.scored, key=self.known)
+            (self.best,) = score(self.likelihoods, [self.case(self.leader)])
 
     def known(self, entry: int) -> float:
         """log prior + log likelihood of a scored entry."""
@@ -152,9 +155,9 @@ class Pool:
         fits better than the noise that the bounds took for granted, so may its look-alikes.
         """
         shift = self.scored[self.leader]
-        for one, score in self.scores_of(self.leader).items():
+        for one, own in self.best.views.items():
             screened = self.results[self.leader][one].screened
-            forgiven = max(screened - score.misfit - 0.01 * one.count, 0.0)
+            forgiven = max(screened - own.misfit - 0.01 * one.count, 0.0)
             overrated = max(one.projection.noise - 0.5 * one.projection.aligned - screened, 0.0)
             allowed = overrated + forgiven * (1 if one.response.exact else self.tuning.forgiveness)
             shift += one.weight * float(one.cost(screened + lenient * allowed))

@@ -5,43 +5,75 @@ materially between the two are solved exactly, and scored with their own covaria
 """
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from gridsleuth.events.family import Family
 from gridsleuth.identify.catalog import Catalog, Prior
 from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.search.partitions import PartitionSearch
 from gridsleuth.identify.search.pool import SCORED, SOLVED, Block, Pool, log_sum, total_fit
 from gridsleuth.identify.search.screen import Screen
+from gridsleuth.identify.search.sized import sized_block
 from gridsleuth.model.arrays import Floats, Ints, largest_first
-from gridsleuth.model.events import Event
+from gridsleuth.model.moves import NEW_SECTION, MoveTable
 
 ONLY_SITE = np.zeros(1, np.int64)
 
 
+class Places(Protocol):
+    """Log odds that evidence about the place alone adds."""
+
+    def of_switchings(self, table: MoveTable) -> Floats: ...
+
+    def of_buses(self, buses: Ints) -> Floats: ...
+
+
 class Search(Pool):
     def __init__(
-        self, catalog: Catalog, prior: Prior, likelihoods: Sequence[Likelihood], exhaustive: bool
+        self,
+        catalog: Catalog,
+        prior: Prior,
+        likelihoods: Sequence[Likelihood],
+        exhaustive: bool,
+        places: Places | None = None,
     ) -> None:
         super().__init__(likelihoods)
         self.catalog, self.exhaustive, self.cut_short = catalog, exhaustive, False
-        self.log_masses = catalog.log_masses(prior)
+        self.places, self.log_masses = places, catalog.log_masses(prior)
         self.partly_searched: dict[int, PartitionSearch] = {}  # by bus
         self.unsearched: list[
             int
         ] = []  # such buses that might have mattered, past the most that are searched
         self.joint = np.empty(0)  # `log_joint` when the search last came to rest
         self._log_bus_prior = np.log(np.exp(self.log_masses) @ catalog.bus_share + 1e-300)
+        self._log_bus_prior += places.of_buses(catalog.bus) if places else 0.0
         self._closed = np.ones(len(catalog.bus), bool)
 
     def run(self) -> "Search":
         """Entry 0, no change, is scored first, so that there is always a leader."""
         screens = [one.screen for one in self.likelihoods]
         self._add_sites(self.catalog, screens, np.arange(self.catalog.sites.singles), self.log_masses)
+        for position, sizes in enumerate(self.catalog.sizes):
+            if sizes and len(sizes.terminal) and self.log_masses[position] > -np.inf:
+                block, rows = sized_block(self.catalog, position, self.likelihoods, self.lead)
+                self.add(block, self.log_priors(self.catalog, rows, self.log_masses))
         self.evaluate(ONLY_SITE)
         self.refine()
         return self
+
+    def place_odds(self, table: MoveTable) -> Floats:
+        return self.places.of_switchings(table) if self.places else np.zeros(table.size)
+
+    def log_priors(self, catalog: Catalog, rows: Ints, log_masses: Floats) -> Floats:
+        log_prior = catalog.log_share[rows] + log_masses[catalog.family[rows]]
+        if self.places:
+            site = catalog.first.searchsorted(rows, "right") - 1 - catalog.sites.singles
+            at_bus = np.append(self.places.of_buses(catalog.bus), 0.0)[np.maximum(site, -1)]
+            log_prior += np.where(
+                site >= 0, at_bus, self.place_odds(catalog.sites.switchings.take(catalog.switching[rows]))
+            )
+        return np.asarray(log_prior)
 
     def _add_sites(
         self, catalog: Catalog, screens: Sequence[Screen], sites: Ints, log_masses: Floats
@@ -62,12 +94,12 @@ class Search(Pool):
             estimate, bound = total_fit(likelihoods, misfits)
             return estimate, bound
 
-        def event(position: int) -> tuple[Event, Family]:
-            return catalog.event(rows[position]), catalog.families[catalog.family[rows[position]]]
-
-        bus = np.append(catalog.bus, -1)[np.maximum(site - singles, -1)]
-        block = Block(lambda position: catalog.change(rows[position]), event, fits, bus)
-        self.add(block, catalog.log_share[rows] + log_masses[catalog.family[rows]])
+        bus, switchings = np.full(len(rows), -1), catalog.sites.switchings
+        if sites[0] >= singles:
+            parts = switchings.destination[switchings.start[catalog.switching[rows]]] <= NEW_SECTION
+            bus[parts] = catalog.bus[site[parts] - singles]
+        block = Block(lambda k: catalog.change(rows[k]), lambda k, _: catalog.event(rows[k]), fits, bus)
+        self.add(block, self.log_priors(catalog, rows, log_masses))
 
     @property
     def surprised(self) -> bool:
@@ -210,10 +242,8 @@ class Search(Pool):
         bound = bound - 0.5 * (width - lead.projection.noise_gains[sites]) + tried
         return np.where(better | (self.log_prior[self.leader] == -np.inf), bound, -np.inf)
 
-    def withdraw(self, entries: list[int], leader: int) -> None:
-        """Take entries out of the running, and go back to an earlier leader."""
-        self.log_prior[entries] = -np.inf
-        self.leader = leader if self.leader in entries else self.leader
+    def withdraw(self, entries: list[int]) -> None:
+        super().withdraw(entries)
         self.joint = self.log_joint()
 
     def widen(self) -> None:

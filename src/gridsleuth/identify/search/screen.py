@@ -1,5 +1,7 @@
 """Screening: for every event at once, an estimate of its misfit and a bound below which it cannot lie."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gridsleuth.identify.catalog import Sites
@@ -9,9 +11,9 @@ from gridsleuth.identify.search.bounds import Allowance, Bounds, Projection, bou
 from gridsleuth.identify.search.linear import Fingerprints, fill_fingerprints
 from gridsleuth.identify.search.losses import Losses
 from gridsleuth.identify.search.rewired import Linearised
-from gridsleuth.identify.search.subspace import Meters, build_subspaces, gains
+from gridsleuth.identify.search.subspace import Meters, Subspaces, build_subspaces, gains, meters_of
 from gridsleuth.identify.tuning import Tuning
-from gridsleuth.model.arrays import Floats, Ints, group_rows
+from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.physics.circuit import copy_flow
 from gridsleuth.physics.probes import IA, VA
@@ -35,7 +37,7 @@ class Screen:
         self.sites, self.features, self.covariance, self.tuning = sites, features, covariance, tuning
         self.pins_slack, self.losses = pins_slack, losses
         flow, probes, rows = sensitivity.flow, sensitivity.probes, sensitivity.rows
-        meters = Meters(*group_rows(np.where(covariance.weights > 0, probes.terminal, -1), len(flow.place)))
+        self.meters = meters = meters_of(sensitivity, covariance.weights)
         self.spaces = build_subspaces(
             sensitivity.circuit.wiring, sites.extents, meters, rows, covariance.gram
         )
@@ -121,15 +123,19 @@ class Screen:
             darkness,
         )
 
+    @cached_property
+    def _bus_spaces(self) -> Subspaces:
+        sensitivity = self.features.sensitivity
+        wiring, unmetered = (
+            sensitivity.circuit.wiring,
+            Meters(np.zeros_like(self.meters.start), self.meters.rows),
+        )
+        each_bus = MoveTable.regular(len(wiring.attached) + np.arange(sensitivity.buses)[:, None], OFF)
+        return build_subspaces(wiring, each_bus, unmetered, sensitivity.rows, self.covariance.gram)
+
     def bus_gains(self, projection: Projection) -> Floats:
         """How much of the observation P and Q injected at each single bus could account for."""
-        wiring, buses = self._at.circuit.wiring, self.features.sensitivity.buses
-        each_bus = MoveTable.regular(len(wiring.attached) + np.arange(buses)[:, None], OFF)
-        unmetered = Meters(np.zeros_like(self._at.meters.start), self._at.meters.rows)
-        return gains(
-            build_subspaces(wiring, each_bus, unmetered, self._at.rows, self.covariance.gram),
-            projection.correlations,
-        )
+        return gains(self._bus_spaces, projection.correlations)
 
     def site_bounds(self, projection: Projection, allowance: Allowance) -> Floats:
         """The least misfit of any event at each bus's site."""

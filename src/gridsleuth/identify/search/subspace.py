@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsleuth.identify.covariance import Gram
-from gridsleuth.model.arrays import Floats, Ints
+from gridsleuth.model.arrays import Complexes, Floats, Ints, group_rows
 from gridsleuth.model.moves import MoveTable
 from gridsleuth.physics.circuit import Wiring, partner
-from gridsleuth.physics.sensitivity import Rows
+from gridsleuth.physics.sensitivity import Rows, Sensitivity
 from gridsleuth.sparse.blocks import QUADS
 from gridsleuth.sparse.compiler import helper, kernel
-from gridsleuth.sparse.dense import orthonormal_basis
+from gridsleuth.sparse.dense import dot, orthonormal_basis
 from gridsleuth.sparse.inverse import inverse_among
 from gridsleuth.sparse.pattern import Pattern
 from gridsleuth.sparse.threads import in_lanes
@@ -34,6 +34,12 @@ class Subspaces(NamedTuple):
     grams: Floats  # a square per site
     bases: Floats  # orthonormal combinations of the directions, padded with rows of zeros
     ranks: Ints  # how many rows are not padding
+
+
+def meters_of(sensitivity: Sensitivity, weights: Floats) -> Meters:
+    return Meters(
+        *group_rows(np.where(weights > 0, sensitivity.probes.terminal, -1), len(sensitivity.flow.place))
+    )
 
 
 def build_subspaces(wiring: Wiring, sites: MoveTable, meters: Meters, rows: Rows, gram: Gram) -> Subspaces:
@@ -95,6 +101,17 @@ def local_index(nodes: Ints, bus: int) -> int:
     return len(nodes)
 
 
+@helper
+def _direct(gram: Gram, one: int, other: int) -> float:
+    """The entry of R⁻¹ for two channels, less what the errors of a branch that they share take off it."""
+    if min(one, other) < 0:
+        return 0.0
+    total, coupling = gram.weights[one] if one == other else 0.0, gram.coupling
+    if coupling.branch[one] == coupling.branch[other]:
+        total -= gram.weights[one] * gram.weights[other] * dot(coupling.shared[one], coupling.shared[other])
+    return float(total)
+
+
 @kernel
 def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces, sites: Ints) -> None:
     """With K⁻¹ = [[P, Q], [Qᵀ, −M]]: GᵀΣ⁻¹G = M, GᵀΣ⁻¹ = QᵀHᵀR⁻¹ and Σ⁻¹ = R⁻¹ − R⁻¹·H·P·Hᵀ·R⁻¹."""
@@ -105,16 +122,16 @@ def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces, sit
         for k in range(len(nodes)):
             nodes[k] = directions[2 * k] >> 1
         block = inverse_among(QUADS, pattern, gram.inverse, nodes)
-        # Each direction is a combination of at most four of the block's columns.
-        where, factor = np.zeros((size, 4), np.int64), np.zeros((size, 4))
+        # Each direction is a combination of at most eight of the block's columns.
+        where, factor = np.zeros((size, 8), np.int64), np.zeros((size, 8))
         for i in range(size):
             if i < 2 * len(nodes):
                 where[i, 0], factor[i, 0] = 4 * (i >> 1) + 2 + (i & 1), -1.0
                 continue
             row = directions[i] - channel_base
-            for k in range(4):
-                where[i, k] = 4 * local_index(nodes, rows.far[row] if k >> 1 else rows.own[row]) + (k & 1)
-                factor[i, k] = gram.weights[row] * rows.slopes[row, k]
+            for k in range(8):
+                where[i, k] = 4 * local_index(nodes, rows.far[row] if k >> 2 else rows.own[row]) + (k & 3)
+                factor[i, k] = gram.weights[row] * gram.coupling.rows[row, k]
         work, basis, bent = np.empty((size, size)), np.empty((size, size)), np.empty(width)
         for i in range(size):
             for a in range(width):
@@ -122,9 +139,9 @@ def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces, sit
                 for b in range(width):
                     bent[a] += gram.core[a, b] * gram.border[directions[i], b]
             for j in range(i + 1):
-                total = gram.weights[directions[i] - channel_base] if i == j and i >= 2 * len(nodes) else 0.0
-                for a in range(1 if i < 2 * len(nodes) else 4):
-                    for b in range(1 if j < 2 * len(nodes) else 4):
+                total = _direct(gram, directions[i] - channel_base, directions[j] - channel_base)
+                for a in range(1 if i < 2 * len(nodes) else 8):
+                    for b in range(1 if j < 2 * len(nodes) else 8 * (factor[i, a] != 0.0)):
                         total -= factor[i, a] * block[where[i, a], where[j, b]] * factor[j, b]
                 for a in range(width):
                     total += bent[a] * gram.border[directions[j], a]
@@ -160,3 +177,58 @@ def gains(spaces: Subspaces, correlations: Floats) -> Floats:
             total += part * part
         out[site] = total
     return out
+
+
+def source_terms(
+    spaces: Subspaces,
+    sensitivity: Sensitivity,
+    correlations: Floats,
+    site: Ints,
+    terminals: Ints,
+    powers: Complexes,
+) -> Floats:
+    """Inner products of an observation and two slopes, as `sizes.misfit_at` takes them, with the first row zero.
+
+    For each hypothesis, slope j is the response to powers[:, j] drawn at its two terminals, which lie in its site.
+    """
+    out, home = np.zeros((6, len(site))), sensitivity.circuit.wiring.home
+    channels = 2 * sensitivity.buses, sensitivity.probes.terminal, sensitivity.rows.projection
+    _fill_source_terms(
+        spaces, correlations, site, terminals, np.ascontiguousarray(powers), home, *channels, out
+    )
+    out[[3, 5]] = np.maximum(out[[3, 5]], 0.0)  # rounding can leave an unseen direction below zero
+    return out
+
+
+@kernel
+def _fill_source_terms(
+    spaces: Subspaces,
+    correlations: Floats,
+    sites: Ints,
+    terminals: Ints,
+    powers: Complexes,
+    home: Ints,
+    channel_base: int,
+    measured: Ints,
+    projection: Complexes,
+    out: Floats,
+) -> None:
+    slopes = np.empty((2, len(correlations)))
+    for k in range(len(sites)):
+        directions = spaces.directions[spaces.start[sites[k]] : spaces.start[sites[k] + 1]]
+        size, gram = len(directions), spaces.grams[spaces.square_start[sites[k]] :]
+        for j in range(2):
+            for i in range(size):
+                slopes[j, i], row = 0.0, directions[i] - channel_base
+                for end in range(2):
+                    power = powers[k, j, end]
+                    if row >= 0 and measured[row] == terminals[k, end]:
+                        slopes[j, i] += (projection[row] * power).real
+                    elif row < 0 and directions[i] >> 1 == home[terminals[k, end]]:
+                        slopes[j, i] -= power.imag if directions[i] & 1 else power.real
+                out[1 + j, k] += slopes[j, i] * correlations[directions[i]]
+        for i in range(size):
+            first, second = dot(slopes[0, :size], gram[i * size :]), dot(slopes[1, :size], gram[i * size :])
+            out[3, k] += slopes[0, i] * first
+            out[4, k] += slopes[0, i] * second
+            out[5, k] += slopes[1, i] * second

@@ -1,5 +1,7 @@
 """The first frames after a switching, against the line that the frames before it were following."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridsleuth.identify.observation import Observation, Span
@@ -24,7 +26,7 @@ class Jump(View):
         before_s, after_s = ((count - 0.5) * windows.sample_s for count in tuning.jump_samples)
         spans: tuple[Span, Span] = (
             (max(start_s - before_s, quiet_from_s), start_s),
-            (end_s, min(end_s + after_s, disturbance.quiet_until_s)),
+            (end_s, min(end_s + after_s, disturbance.first_until_s)),
         )
         earlier, first = (windows.signals(*span) for span in spans)
         too_slow = windows.sample_s > tuning.steps.slowest_jump_s
@@ -33,21 +35,18 @@ class Jump(View):
         noise = windows.noise(windows.signals(max(start_s - tuning.before_s, quiet_from_s), start_s))
         level, count = average(first.values, tuning.least_present)
         before, after = extrapolated(earlier, first.offsets.mean(), noise), Mean(level, noise / count)
-        # A fault moves the rotors.
         weight = tuning.jump_weight_after_fault if disturbance.fault else tuning.jump_weight
-        return windows.observation(
-            before, after, spans, weight, (tuning.fault_agitation * disturbance.fault,) * 2
-        )
+        return replace(windows.observation(before, after, spans, weight), shaken=windows.shaken(disturbance))
 
 
-def extrapolated(frames: Frames, to_s: float, noise: Floats) -> Mean:
+def extrapolated(frames: Frames, to_s: float, noise: Floats, least_trend: float = 2.0) -> Mean:
     """A straight line through the frames, at another time. What the line misses counts as error."""
     there, t = ~np.isnan(frames.values), frames.offsets[:, None] - to_s
     mean, count = average(frames.values, 0.5)
     centre = (there * t).sum(axis=0) / np.maximum(there.sum(axis=0), 1)
     spread = (there * (t - centre) ** 2).sum(axis=0) + 1e-12
     slope = np.nansum((t - centre) * (frames.values - mean), axis=0) / spread
-    slope *= slope**2 > 4 * noise / spread  # a trend within 2σ is not worth its variance
+    slope *= slope**2 > least_trend**2 * noise / spread  # a trend within so many σ is not worth its variance
     residuals = frames.values - mean - slope * (t - centre)
     misfit = np.nansum(residuals**2, axis=0) / np.maximum(there.sum(axis=0) - 2, 1)
     variance = (

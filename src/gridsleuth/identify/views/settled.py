@@ -1,6 +1,7 @@
 """The seconds before a disturbance, against those after the swings have died down."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Settled(View):
         """Shortened in proportion where another step is near, and longer where frames are slow."""
         tuning, stretch, (start_s, end_s) = windows.tuning, windows.stretch, disturbance.span
         (first_s, last_s), room = tuning.settled_s, tuning.before_share * (start_s - disturbance.quiet_from_s)
+        end_s = disturbance.sequel[1] if disturbance.sequel else end_s
         length = min(disturbance.quiet_until_s - end_s, last_s * stretch)
         before = start_s - min(tuning.before_s * stretch, room), start_s
         return before, (end_s + length * first_s / last_s, end_s + length)
@@ -29,7 +31,8 @@ class Settled(View):
         before, after = (windows.mean(*span) for span in spans)
         swing = _swing(windows, spans[0][1] + tuning.swing_from_s, spans[1][1])
         agitation = tuning.agitation_p * swing, tuning.agitation_q * swing
-        return windows.observation(before, after, spans, tuning.settled_weight, agitation)
+        settled = windows.observation(before, after, spans, tuning.settled_weight, agitation)
+        return replace(settled, shaken=windows.shaken(disturbance))
 
     def side_evidence(self, conditions: Conditions, observation: Observation, outcome: Outcome) -> float:
         """Frequency is weak evidence for an imbalance, since a model seldom has every governor."""

@@ -10,6 +10,7 @@ from gridsleuth.settings import Settings
 
 class View:
     authority = 0  # of the views at hand, the one with the most says whether an event explains the readings
+    locates = False  # True: it shows where a fault was, and no event
     noise: tuple[NoiseTerm, ...] = TERMS  # of which those for its response count
 
     def response(self, settings: Settings) -> str:

@@ -58,7 +58,7 @@ class Hypotheses:
         self.passed_over: Counter[str] = Counter()
         self.listed_count = self._kept = 0
         nodes: list[Single | Substation] = []
-        for kind in settings.kind_weights():
+        for kind in settings.switching_weights("this method"):
             if kind == "split":
                 self._splits = split_table(self._network, point.island != DEAD, settings.layouts)
                 self.listed_count += self._splits.moves.size

@@ -81,7 +81,11 @@ class SplitMilp:
         self.settings = settings = settings or Settings()
         check_choice("base_flows", base_flows, ("dc", "ac"))
         check_count("candidate_buses", candidate_buses, 0)
-        self._count, self._kinds, self._network = candidate_buses, settings.kind_weights(), network
+        self._count, self._kinds, self._network = (
+            candidate_buses,
+            settings.switching_weights("this method"),
+            network,
+        )
         if "split" not in self._kinds and "line" not in self._kinds:
             cause = f"the {self.name} method finds only splits and opened lines"
             raise InputError(cause, "Add split, or use the default method.", place="--kinds")

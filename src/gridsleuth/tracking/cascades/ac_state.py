@@ -14,13 +14,13 @@ from gridsleuth.identify.noise.drift import Drift
 from gridsleuth.identify.noise.instruments import instrument_error
 from gridsleuth.identify.noise.sensors import reading_noise
 from gridsleuth.identify.tuning import Tuning
+from gridsleuth.identify.views import LEVEL
 from gridsleuth.model.arrays import Floats, wrap
 from gridsleuth.model.network import Network
 from gridsleuth.model.state import GridState, branch_names
 from gridsleuth.physics.power_flow import OperatingPoint
 from gridsleuth.physics.probes import P, Q
 from gridsleuth.physics.sensitivity import Sensitivity
-from gridsleuth.sparse.blocks import PAIRS, solve
 
 DRAWS = 64  # each standard deviation is good to about 9 %
 
@@ -69,7 +69,7 @@ def ac_state(
 
 def _variances(belief: Belief, readings: Floats, steps: int, tuning: Tuning) -> tuple[Floats, Floats]:
     """Draw injections c and noise e; what reconciling leaves of them is c − D·Gᵀ·Σ⁻¹·(G·c + e)."""
-    response, rng = belief.response(belief.settings.response, tuning), np.random.default_rng(0)
+    response, rng = belief.response(LEVEL.response(belief.settings), tuning), np.random.default_rng(0)
     sensitivity, devices = response.sensitivity, belief.devices
     valid = valid_channels(sensitivity, readings, readings)
     conditions = belief.conditions(response.name, Features(sensitivity, valid), tuning)
@@ -91,11 +91,7 @@ def _state_variances(
     point: OperatingPoint, sensitivity: Sensitivity, errors: Floats
 ) -> tuple[Floats, Floats]:
     """By bus (angle, magnitude), and a row each for the branches' P and Q."""
-    island = np.repeat(point.island + 1, 2)
-    for error in errors:
-        imbalance = np.bincount(island, sensitivity.omega * error)
-        solve(PAIRS, sensitivity.pattern, sensitivity.factors, error)
-        error += imbalance[island] * sensitivity.pickup
+    errors = np.array([sensitivity.state_response(error) for error in errors])
     by_bus = errors.reshape(len(errors), -1, 2) * (point.vm > 0)[:, None]
     branches, by_branch = np.arange(len(point.network.branches)), []
     for part in (P, Q):

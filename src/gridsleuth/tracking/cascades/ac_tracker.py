@@ -11,6 +11,7 @@ from gridsleuth.events.family import Hypotheses, Scope
 from gridsleuth.events.line import LINE, LineTrip
 from gridsleuth.identify.answer import diagnosis_of
 from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.catalog import switchings
 from gridsleuth.identify.distrust import BadChannels, frozen, trusted
 from gridsleuth.identify.infer import Observations, infer
 from gridsleuth.identify.likelihood import covariance_of, standing_for
@@ -67,7 +68,7 @@ class AcTracker:
         self.probes, by_loading = self._start.probes, transitions == "loading"
         self.families = {
             LOADED_LINE if by_loading and one is LINE else one: mass
-            for one, mass in self.settings.prior().items()
+            for one, mass in switchings(self.settings, "track").items()
         }
         self.reset()
 

@@ -1,0 +1,181 @@
+"""The likelihood of an event that has been solved exactly.
+
+Three things about its fingerprint f stay open and are integrated out. Its length is 1 ± s. It may be loose, off by
+a share of its length in any direction of its site. And an event with a size has two slopes, shared by all views.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsleuth.identify.covariance import Covariance
+from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.response import Outcome
+from gridsleuth.identify.search.sizes import integrate_size
+from gridsleuth.model.arrays import Complexes, Floats
+from gridsleuth.model.change import Change
+from gridsleuth.sparse.threads import map_in_lanes
+
+BUSES_WORTH_A_THREAD = 5000
+LOOSENESS = np.array([0.0, 1.0, 2.0, 4.0, 8.0])
+SPANNED = 1e-6  # of the largest: an eigenvalue below this is of a direction that the others span
+
+
+class Result(NamedTuple):
+    """An event's exact outcome in one view."""
+
+    outcome: Outcome
+    fingerprint: Floats
+    screened: float  # its misfit under the screen's covariance
+
+
+class Size(NamedTuple):
+    amount: complex
+    sd: float  # of its real part
+
+
+class Sizing(NamedTuple):
+    """An edit of spread·at, where `at` is standard normal beforehand, but for its tails."""
+
+    spread: Complexes
+    at: Floats
+    slopes: dict[Likelihood, Floats]  # of the channels, by `at`
+    size: Size  # as the screen has it
+    log_occam: float
+
+
+class Case(NamedTuple):
+    change: Change
+    results: dict[Likelihood, Result]
+    sizing: Sizing | None
+
+
+class ViewScore(NamedTuple):
+    log_likelihood: float
+    misfit: float
+    covariance: Covariance
+    residual: Floats
+    stretch: float = 1.0  # of the fingerprint, as fitted
+    loose: float = 0.0  # the probability that it is loose
+
+
+class Score(NamedTuple):
+    log_likelihood: float
+    views: dict[Likelihood, ViewScore]
+    size: Size | None = None
+
+
+def score(likelihoods: Sequence[Likelihood], cases: Sequence[Case]) -> list[Score]:
+    if not all(one.response.exact for one in likelihoods) or any(case.sizing for case in cases):
+        return map_in_lanes(_score, cases, BUSES_WORTH_A_THREAD / likelihoods[0].sensitivity.buses)
+    by_view: list[list[ViewScore]] = []
+    for one in likelihoods:  # one covariance serves all
+        covariance, residuals = (
+            one.quiet_covariance,
+            one.change - [case.results[one].fingerprint for case in cases],
+        )
+        misfits = covariance.distances(residuals)
+        densities = one.log_density(misfits, covariance.log_determinant) + one.tails(covariance, residuals)
+        by_view.append(
+            [*map(ViewScore, densities.tolist(), misfits.tolist(), [covariance] * len(cases), residuals)]
+        )
+    return [_weighted(dict(zip(likelihoods, views, strict=True))) for views in zip(*by_view, strict=True)]
+
+
+def _weighted(views: dict[Likelihood, ViewScore], log_odds: float = 0.0, size: Size | None = None) -> Score:
+    return Score(log_odds + sum(one.weight * own.log_likelihood for one, own in views.items()), views, size)
+
+
+def _score(case: Case) -> Score:
+    sizing, tuning = case.sizing, next(iter(case.results)).tuning
+    forms = {one: _Form(one, case) for one in case.results}
+    is_relaxed = any(result.outcome.relaxed for result in case.results.values())
+    log_odds, step, size = is_relaxed * math.log(tuning.unsolved_odds), np.zeros(2), None
+    if sizing:
+        terms = {
+            one: form.gram[[0, 0, 0, 1, 1, 2], [0, 1, 2, 1, 2, 2]][:, None] for one, form in forms.items()
+        }
+        fit = integrate_size(terms, sizing.at[:, None], tuning)
+        step, log_odds = fit.step[:, 0], log_odds + float(fit.log_occam[0])
+        size = Size(
+            complex(sizing.spread @ (sizing.at + step)), float(fit.sd(sizing.spread.real[:, None])[0])
+        )
+    return _weighted({one: form.at(step) for one, form in forms.items()}, log_odds, size)
+
+
+class _Form:
+    """Inner products among the residual, the two slopes, the fingerprint and the site's directions, in one view."""
+
+    def __init__(self, likelihood: Likelihood, case: Case) -> None:
+        self.likelihood, self.outcome, change = (
+            likelihood,
+            case.results[likelihood].outcome,
+            likelihood.shown(case.change),
+        )
+        fingerprint = case.results[likelihood].fingerprint
+        self.covariance, doubt = likelihood.covariance_under(change, self.outcome)
+        slopes = case.sizing.slopes[likelihood] if case.sizing else np.zeros((2, len(fingerprint)))
+        may_be_loose = not likelihood.response.exact and likelihood.tuning.loose_odds > 0
+        site = _site_directions(likelihood, change if may_be_loose else Change())
+        self.basis = np.vstack([likelihood.change - fingerprint, slopes, fingerprint, *site])
+        used, gram = self.basis.any(axis=1), np.zeros((len(self.basis),) * 2)
+        gram[used] = self.covariance.whiten(self.basis[used]) @ self.basis.T
+        # The doubt s² about the length adds s²·f·fᵀ to Σ (Sherman and Morrison).
+        self.square = max(float(gram[3, 3]), 0.0)
+        self.spread = 1 + doubt * self.square
+        self.to_stretch = doubt / self.spread * gram[3]
+        self.gram = gram - np.outer(gram[3], self.to_stretch)
+
+    def at(self, step: Floats) -> ViewScore:
+        likelihood, tuning, combination = self.likelihood, self.likelihood.tuning, np.zeros(len(self.gram))
+        combination[:3] = 1.0, -step[0], -step[1]
+        misfit, loose = max(float(combination @ self.gram @ combination), 0.0), 0.0
+        log_determinant = self.covariance.log_determinant + math.log(self.spread)
+        density = float(likelihood.log_density(misfit, log_determinant))
+        if len(basis := _orthonormal(self.gram[4:, 4:])):
+            along = basis @ self.gram[4:] @ combination
+            variances = (tuning.looseness * LOOSENESS) ** 2 * self.square / len(basis)
+            shares = variances / (1 + variances)
+            misfits = np.maximum(misfit - shares * (along @ along), 0.0)
+            chances = np.where(LOOSENESS > 0, tuning.loose_odds / (len(LOOSENESS) - 1), 1 - tuning.loose_odds)
+            joint = np.log(chances) + likelihood.log_density(
+                misfits, log_determinant + len(basis) * np.log1p(variances)
+            )
+            density, best = float(np.logaddexp.reduce(joint)), int(joint.argmax())
+            misfit, loose = float(misfits[best]), 1 - math.exp(joint[0] - density)
+            combination[4:] = -shares[best] * along @ basis
+        combination[3] = -self.to_stretch @ combination
+        residual = combination @ self.basis
+        density += float(likelihood.tails(self.covariance, residual[None])[0])
+        if not likelihood.response.exact:
+            density += likelihood.view.side_evidence(
+                likelihood.conditions, likelihood.observation, self.outcome
+            )
+        return ViewScore(density, misfit, self.covariance, residual, 1 - float(combination[3]), loose)
+
+
+def _site_directions(likelihood: Likelihood, change: Change) -> list[Floats]:
+    """P and Q at each bus that the change touches, and each channel that it rewires."""
+    sensitivity, valid = likelihood.sensitivity, likelihood.features.valid
+    wiring, terminals = (
+        sensitivity.circuit.wiring,
+        [*dict(change.moves), *(edit.terminal for edit in change.edits)],
+    )
+    ends = len(wiring.ends)
+    terminals += [(terminal + ends // 2) % ends for terminal in terminals if terminal < ends]
+    buses = dict.fromkeys([*wiring.home[terminals].tolist(), *(to for _, to in change.moves if to >= 0)])
+    rewired = np.flatnonzero(np.isin(sensitivity.probes.terminal, terminals) & valid)
+    own = np.arange(len(valid)) == rewired[:, None]
+    return [*(likelihood.response.at_bus(bus) * valid for bus in buses), own.astype(float)]
+
+
+def _orthonormal(gram: Floats) -> Floats:
+    """Rows that combine directions into orthonormal ones."""
+    if not len(gram):
+        return gram
+    scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-9))
+    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
+    kept = values > SPANNED * max(values[-1], 1.0)
+    return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T * scale)

@@ -1,0 +1,118 @@
+"""Screening the events that have a size. To first order each is more power drawn at one or two terminals."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from gridsleuth.events.family import Sized
+from gridsleuth.identify.catalog import Catalog
+from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.search.pool import Block, total_fit
+from gridsleuth.identify.search.scoring import Size, Sizing
+from gridsleuth.identify.search.sizes import integrate_size
+from gridsleuth.identify.search.subspace import source_terms
+from gridsleuth.model.arrays import Complexes, Floats, Ints
+from gridsleuth.model.change import Change, Edit
+from gridsleuth.model.events import Event
+from gridsleuth.physics.probes import P
+
+
+def sized_block(
+    catalog: Catalog, position: int, likelihoods: Sequence[Likelihood], lead: Likelihood
+) -> tuple[Block, Ints]:
+    """For the family at this position, with its rows of the catalog."""
+    family, sizes, tuning = catalog.families[position], catalog.sizes[position], lead.tuning
+    assert isinstance(family, Sized) and sizes
+    rows = np.flatnonzero(catalog.family == position)
+    terminal, spread = sizes.terminal[catalog.place[rows]], sizes.spread[catalog.place[rows]]
+    terminals, powers = _drawn(lead, family.parameter, terminal, spread)
+    site = catalog.switching[rows]
+    terms = {
+        one: source_terms(
+            one.screen.spaces, one.sensitivity, one.projection.correlations, site, terminals, powers
+        )
+        for one in likelihoods
+    }
+    for one, own in terms.items():
+        own[0] = one.null_misfit
+        own[1:] *= one.view.shows(family.lasts)
+    fit = integrate_size(terms, np.zeros((2, 1)), tuning)
+    estimate, sd = total_fit(likelihoods, fit.misfits) + fit.log_occam, fit.sd(spread.real.T)
+
+    def fits(widening: float) -> tuple[Floats, Floats]:
+        """The exact fingerprint may be off by a share of its length, but stays near its site's subspace."""
+        lower = []
+        for one, misfit in zip(likelihoods, fit.misfits, strict=True):
+            allowance, projection = one.allowance(widening), one.projection
+            error = (
+                allowance.usual_error
+                * allowance.of_length
+                * np.sqrt(np.maximum(one.null_misfit - misfit, 0.0))
+            )
+            reach = np.sqrt(np.maximum(misfit - projection.noise, 0.0) + projection.aligned)
+            lowered = misfit - reach**2 + np.maximum(reach - error, 0.0) ** 2
+            lower.append(
+                np.clip(lowered, np.minimum(projection.square - projection.gains[site], misfit), None)
+            )
+        return estimate, total_fit(likelihoods, lower) + np.minimum(fit.log_occam + tuning.size_slack, 0.0)
+
+    @cache
+    def sizing(k: int) -> Sizing:
+        at, slope = fit.step[:, k], 1.0
+        slopes = {
+            one: one.view.shows(family.lasts) * _responses(one, terminals[k], powers[k])
+            for one in likelihoods
+        }
+        if family.parameter == "admittance":
+            at, slope = _as_admittance(lead, terminals[k], float(spread[k, 0].real), at)
+        size = Size(complex(spread[k] @ at), float(sd[k]) / slope)
+        return Sizing(
+            spread[k], at, {one: slope * own for one, own in slopes.items()}, size, float(fit.log_occam[k])
+        )
+
+    def change(k: int) -> Change:
+        return Change(edits=(Edit(family.parameter, int(terminal[k]), sizing(k).size.amount),))
+
+    def event(k: int, size: Size | None) -> Event:
+        assert size
+        least, most = tuning.admittance_range if family.parameter == "admittance" else (-np.inf, np.inf)
+        amount = complex(np.clip(size.amount.real, least, most), size.amount.imag)
+        return family.sized(catalog.scope.network, int(terminal[k]), amount, size.sd)
+
+    return Block(change, event, fits, np.full(len(rows), -1), sizing), rows
+
+
+def _drawn(lead: Likelihood, parameter: str, terminal: Ints, spread: Complexes) -> tuple[Ints, Complexes]:
+    """Two terminals for each, and what they draw for one σ of each amplitude."""
+    if parameter == "power":
+        return np.column_stack([terminal, terminal]), -spread[:, :, None] * np.array([1.0, 0.0])
+    slopes = lead.conditions.devices.slopes[parameter]
+    terminals = np.column_stack([terminal, terminal + len(slopes) // 2])
+    return terminals, spread.conj()[:, :, None] * slopes[terminals][:, None, :]
+
+
+def _responses(likelihood: Likelihood, terminals: Ints, powers: Complexes) -> Floats:
+    sensitivity, slopes = likelihood.sensitivity, np.zeros((2, len(likelihood.change)))
+    for terminal, drawn in zip(terminals.tolist(), powers.T, strict=True):
+        by_bus = likelihood.response.at_bus(int(sensitivity.circuit.wiring.home[terminal]))
+        direct = sensitivity.rows.projection * (sensitivity.probes.terminal == terminal)
+        slopes += (drawn[:, None] * direct).real - np.column_stack([drawn.real, drawn.imag]) @ by_bus
+    return np.asarray(slopes * likelihood.features.valid)
+
+
+def _as_admittance(lead: Likelihood, ends: Ints, spread: float, at: Floats) -> tuple[Floats, float]:
+    """A branch takes back the share p of what is drawn through it, so an amplitude a needs a/(1 − p·a).
+
+    Returns that, and how a grows with it.
+    """
+    sensitivity, injected = lead.sensitivity, np.zeros(lead.sensitivity.buses, complex)
+    injected[sensitivity.circuit.wiring.home[ends]] = -1.0, 1.0
+    state, row = (
+        sensitivity.state_response(injected.view(float)).reshape(-1, 2),
+        sensitivity.rows_at(ends[:1], np.array([P])),
+    )
+    share = float(np.clip(-row.slopes[0] @ state[[row.own[0], row.far[0]]].ravel(), 0.0, 0.99))
+    amplitude, (least, most) = spread * at[0], lead.tuning.admittance_range
+    amount = float(np.clip(amplitude / max(1 - share * amplitude, 1e-3), least, most))
+    return np.array([amount / spread, at[1]]), 1 / (1 + share * amount) ** 2

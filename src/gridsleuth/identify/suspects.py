@@ -1,0 +1,79 @@
+"""The ways in which the sensors may have gone wrong that are worth a search of their own."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridsleuth.identify.distrust import BadChannels
+from gridsleuth.identify.explanation import Explanation
+from gridsleuth.model.arrays import largest_first
+
+CLOCKS_TRIED = 3
+WORTH_A_SEARCH = math.log(0.1)  # estimated odds
+CAUCHY_MEAN, CAUCHY_SD = 2.0, 1.9  # of log(1 + z²), for noise half as wide again as stated
+
+
+def disagreeing(current: Explanation, usual: Explanation) -> Iterator[BadChannels]:
+    """The worst-fitting phasors and their whole PMUs."""
+    whole, tuning, probes = usual.search.lead, usual.search.tuning, usual.belief.probes
+    valid, trusted = whole.features.valid, current.belief.trusted
+    misfit = np.sum([fit.channels for fit in current.fits.values()], axis=0)
+    log_odds, seen = math.log(tuning.bad_pmu_odds / len(np.unique(probes.pmu[valid]))), set()
+    # A bad channel's change is Cauchy, and wide.
+    spread = tuning.bad_reading * np.maximum(whole.sensitivity.rows.size, 1.0)
+    log_density = sum(
+        -one.weight * one.features.valid * np.log(np.pi * spread * (1 + (one.change / spread) ** 2))
+        for one in usual.fits
+    )
+    for _ in range(2):
+        worst = int(misfit.argmax())
+        if misfit[worst] < 0.5:
+            return
+        for group in (probes.terminal == probes.terminal[worst], probes.pmu == probes.pmu[worst]):
+            added = group & valid & trusted
+            if (
+                added.tobytes() not in seen
+                and (added | valid & ~trusted).sum() <= tuning.most_left_out * valid.sum()
+            ):
+                seen.add(added.tobytes())
+                yield BadChannels("disagrees", added, log_odds + float(np.sum(log_density * added)))
+        misfit = misfit * (probes.pmu != probes.pmu[worst])
+
+
+def jumped_clock(usual: Explanation) -> BadChannels | None:
+    """The PMU whose angles, turning together, would account for most of the change."""
+    lead, probes = usual.search.lead, usual.belief.probes
+    if lead.response.exact or not lead.conditions.free or lead.conditions.absolute:
+        return None
+    projection, spin = lead.projection, lead.features.turns.sum(axis=0)
+    pmus, pmu = np.unique(probes.pmu, return_inverse=True)
+    pull = np.bincount(pmu, spin * projection.correlations[-len(spin) :])
+    turned = np.bincount(pmu, spin * lead.weights * lead.change) / np.maximum(
+        np.bincount(pmu, spin**2 * lead.weights), 1e-300
+    )
+    tried = largest_first(pull * turned, CLOCKS_TRIED)
+    gains = pull[tried] ** 2 / np.maximum(
+        lead.screen.covariance.distances(spin * (pmu == tried[:, None])), 1e-9
+    )
+    if gains.max() < max(0.5 * (projection.square - lead.count), usual.search.tuning.outlier**2):
+        return None
+    channels = (pmu == tried[gains.argmax()]) & lead.features.is_angle
+    return BadChannels("clock", channels, math.log(usual.search.tuning.bad_pmu_odds / len(pmus)))
+
+
+def heavy_tails(current: Explanation, usual: Explanation) -> BadChannels | None:
+    """Where the best event so far leaves residuals like Cauchy's. The mean of a window has no such tails."""
+    lead, own = usual.search.lead, current.search.lead
+    if lead.conditions.measured or lead.conditions.absolute:
+        return None
+    valid, log_odds = lead.features.valid, math.log(usual.search.tuning.heavy_tail_odds)
+    errors, variances = (part[valid] for part in (current.fits[own].errors, usual.fits[lead].variances))
+    squares = errors**2 / variances
+    gain = (0.5 * math.log(2 / math.pi) + 0.5 * squares - np.log1p(squares)).sum()
+    is_cauchy = np.log1p(squares).mean() < CAUCHY_MEAN + 3.5 * CAUCHY_SD / math.sqrt(len(squares))
+    if not is_cauchy or (current is usual and gain + log_odds < WORTH_A_SEARCH):
+        return None
+    excess = np.zeros(len(valid))
+    excess[valid] = 0.5 * np.maximum(errors**2 - variances, 0.0)  # the variance that EM gives Cauchy's noise
+    return BadChannels("noisy", valid, log_odds, excess)
