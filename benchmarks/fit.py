@@ -44,7 +44,7 @@ SETTLED_ONLY = (
 ERRORS = {  # each constant, and the views that it bears on
     **dict.fromkeys(SETTLED_ONLY.split(), (SETTLED,)),
     **dict.fromkeys(["jump_machine", "jump_load", "shaken_p", "shaken_q", "shaken_load"], (JUMP,)),
-    "reclosing_agitation": (RECLOSING,),
+    **dict.fromkeys(["false_steps", "false_step_share"], (RECLOSING,)),
     **dict.fromkeys(BOTH.split(), (SETTLED, JUMP)),
 }
 WEIGHTS = ["settled_weight", "jump_weight", "jump_weight_after_fault", "reclosing_weight"]
@@ -126,7 +126,7 @@ def fit_errors(chosen, tuning, rounds):
         "own_swing",
         "trend_doubt",
         "swing_doubt",
-        "reclosing_agitation",
+        "false_steps",
     )
 
     def observe():

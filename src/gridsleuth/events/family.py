@@ -96,6 +96,7 @@ class Sized(Family):
     """A kind of event that changes one parameter by an unknown amount."""
 
     parameter: Parameter
+    reach = (-np.inf, np.inf)  # of the first amplitude in `Sizes`
     field_only = True
 
     @abstractmethod

@@ -21,7 +21,7 @@ class Injection(Sized):
     kind, example, weight = "injection", "injection:9=-50", 12
     parameter = "power"
     syntax = rf"{NUMBER}(?:={SIZE}(?:/{SIZE})?)?"  # MW, and Mvar
-    fault_odds = 0.1
+    fault_odds, reach = 0.1, (-np.inf, 0.92 / SHARE)  # to lose more is a trip
 
     def table(self, network: Network, energised: Bools) -> MoveTable:
         """For each bus, its generators; and then for each, its loads."""

@@ -20,6 +20,7 @@ PLACEHOLDER = 90.0  # pu; a larger capacity is none
 class Start(Sized):
     kind, example, weight = "start", "start:8#1=120", 0
     parameter = "power"
+    reach = (0.0, np.inf)
     syntax = rf"{NUMBER}{ID}(?:={SIZE}(?:/{SIZE})?)?"
 
     def table(self, network: Network, energised: Bools) -> MoveTable:

@@ -42,6 +42,7 @@ class Belief:
     mended: bool = False  # whether the topology was changed to agree with those
     moved: tuple[float, float] | None = None  # the state, at most: in degrees and in pu
     log_evidence: float = 0.0
+    taken_up: Floats | None = None  # as in `Reconciled`
     # Set-up that depends on the point, the probes and the settings alone. It changes no answer.
     cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
@@ -156,6 +157,7 @@ class Belief:
             bad=bad,
             moved=fit.moved,
             log_evidence=fit.log_evidence,
+            taken_up=fit.taken_up,
             cache=cache,
         )
 

@@ -92,6 +92,18 @@ class Features:
         )
         return out
 
+    def in_readings(self, small: Floats, readings: Floats) -> Floats:
+        """A small change in the units of these readings, near them. NaN for the angle of a current of nothing."""
+        out, sizes = small / np.where(self.scale > 0, self.scale, np.nan), readings[self.along]
+        turned = (small[self.along] + 1j * small[self.across]) * np.exp(
+            -1j * (readings[self.across] - readings[self.reference] - self.frame)
+        )
+        out[self.along], out[self.across] = (
+            turned.real,
+            turned.imag / np.where(sizes > np.abs(turned), sizes, np.nan),
+        )
+        return np.asarray(out)
+
     def phasor_sizes(self, values: Floats) -> Floats:
         """|values|, with both rows of a current taking the length of its phasor."""
         sizes = np.abs(values)

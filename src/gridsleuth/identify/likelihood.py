@@ -110,6 +110,8 @@ class Likelihood(StudentT):
         self.change = features.change(self.before, observation.after - self.turn)
         variance = np.asarray(whole.noise.channels) if observation.variance is None else observation.variance
         seen = Seen(observation, self.change, features.phasor_sizes(features.local(self.change)), variance)
+        if observation.taken_up is not None:
+            self.change = self.change + valid * observation.taken_up
         observed = [term.observed(self.conditions, seen) for term in whole.terms]
         self.noise = whole.noise.plus(observed)
         self.weights = valid / np.maximum(self.noise.channels, 1e-300)

@@ -190,6 +190,7 @@ def _candidate(
 
 
 def _evidence(search: Search, entries: list[int]) -> Evidence:
+    """The leader's prediction is as fitted: with what the model's errors account for, but not the sensors' noise."""
     lead = search.lead
     features, base, probes, after = (
         lead.features,
@@ -200,14 +201,20 @@ def _evidence(search: Search, entries: list[int]) -> Evidence:
     changes = np.vstack([after - lead.turn - lead.before, np.full((2, len(probes)), np.nan)])
     for row, entry in enumerate(entries, 1):
         if entry in search.results:
-            result = search.results[entry][lead]
-            readings = result.outcome.readings
+            readings = search.results[entry][lead].outcome.readings
             hertz = -FREQUENCY_DROOP * after * readings * (lead.response.name == "field")
             turn = features.rotation(base, readings) * lead.conditions.free
             change = np.where(probes.quantity == F, hertz, readings - base - turn)
             changes[row] = search.stretches.get(entry, 1.0) * np.where(
                 features.is_angle, wrap(change), change
             )
+    own = search.best.views[lead]
+    if entries[0] == search.leader and not (
+        lead.response.exact or search.change(search.leader).lasting.is_empty
+    ):
+        left = own.covariance.whiten(own.residual[None])[0] / np.maximum(own.covariance.weights, 1e-300)
+        fitted = changes[0] - features.in_readings(left, after)
+        changes[1] = np.where(features.valid & np.isfinite(fitted + changes[1]), fitted, changes[1])
     return Evidence(
         probes.names, *(np.where(features.is_angle, wrap(changes), changes) * probes.to_file_units)
     )

@@ -17,10 +17,11 @@ from gridsleuth.identify.noise.instruments import instrument_error
 from gridsleuth.identify.noise.sensors import reading_noise
 from gridsleuth.identify.noise.term import Conditions, Devices, Doubt
 from gridsleuth.identify.tuning import Tuning
-from gridsleuth.model.arrays import Bools, Complexes, Floats, wrap
+from gridsleuth.model.arrays import Bools, Complexes, Floats, sum_by, wrap
+from gridsleuth.model.network import Port
 from gridsleuth.physics.admittance import branch_admittances
-from gridsleuth.physics.balance import terminal_powers
-from gridsleuth.physics.circuit import copy_flow
+from gridsleuth.physics.balance import surplus, terminal_powers
+from gridsleuth.physics.circuit import Circuit, Flow, copy_flow
 from gridsleuth.physics.parameters import branch_slopes
 from gridsleuth.physics.power_flow import OperatingPoint, solve_unchanged
 from gridsleuth.physics.probes import IM, Probes
@@ -31,7 +32,6 @@ from gridsleuth.settings import Settings
 
 Grade = tuple[int, int]  # places in `Tuning.stalenesses` and `Tuning.roughnesses`
 EXACT: Grade = (0, 0)
-HALVINGS = 5  # of a step that leaves no power flow
 
 
 class Reconciled(NamedTuple):
@@ -40,10 +40,11 @@ class Reconciled(NamedTuple):
     offset: Bools  # channels that no state fits, such as one with a wrong phase or ratio
     log_evidence: float = 0.0
     moved: tuple[float, float] | None = None  # the largest move of an angle in degrees, and of a magnitude
+    taken_up: Floats | None = None  # the change of the channels that the corrections cause, to first order
 
 
 class _State:
-    """The model with corrections to its injections and its branches, solved and linearised."""
+    """The model with corrections to its injections and its branches, linearised at a state that nearly balances."""
 
     def __init__(
         self,
@@ -63,6 +64,14 @@ class _State:
             Devices(self.point), branch_slopes(self.point, self.point.drawn, self.point.vm), self.tuning
         )
 
+    @cached_property
+    def surplus(self) -> Floats:
+        """P and Q that each bus does not pass on."""
+        circuit, flow = self.sensitivity.circuit, self.sensitivity.flow
+        voltage, out = np.empty((2, len(flow.island)), complex)
+        surplus(circuit, flow, voltage, out)
+        return np.asarray(out[: len(self.point.vm)].view(float))
+
     def covariance(self, grade: Grade, weights: Floats, turns: Floats) -> Covariance:
         kept = self._covariances.get(grade)
         if kept is None or not np.array_equal(kept.weights, weights):
@@ -79,6 +88,7 @@ class _Fit(NamedTuple):
     state: _State
     features: Features
     residual: Floats
+    taken_up: Floats
     variance: Floats
     excess: Floats  # of the variance of each outlier
 
@@ -107,16 +117,21 @@ class _Fit(NamedTuple):
         return grade
 
     def with_outliers(self, grade: Grade, passes: int) -> "_Fit":
-        """Every channel that is far from what the others predict gets, at once, a variance as large as its error.
-
-        One that only looked wrong beside a worse one is cleared in the next pass.
-        """
+        """The worst channels of every PMU get, at once, a variance as large as their error."""
         fit, limit = self, self.state.tuning.outlier**2
+        pmu = np.unique(self.state.sensitivity.probes.pmu, return_inverse=True)[1]
         for _ in range(passes):
             covariance = fit.covariance(grade)
             spread = 1 / np.maximum(covariance.precisions, 1e-300)
             error = covariance.whiten(fit.residual[None])[0] * spread * fit.features.valid
-            excess = np.where(error**2 > limit * np.maximum(spread - fit.excess, fit.variance), error**2, 0.0)
+            squares = error**2 / np.maximum(spread - fit.excess, fit.variance)
+            worst = np.zeros(pmu.max() + 1)
+            np.maximum.at(worst, pmu, squares * (fit.excess == 0))
+            is_outlier = (squares > limit) & ((fit.excess > 0) | (squares >= 0.5 * worst[pmu]))
+            # Outliers can hide each other, so one that seems cleared is let back in by degrees.
+            excess = np.where(
+                is_outlier, error**2, 0.1 * fit.excess * (0.1 * fit.excess > spread - fit.excess)
+            )
             if np.array_equal(excess > 0, fit.excess > 0) and np.allclose(
                 excess, fit.excess, rtol=0.5, atol=0
             ):
@@ -157,28 +172,36 @@ class Reconciler:
     def __call__(self, before: Floats, least: Doubt) -> Reconciled:
         tuning, start, usual = self.tuning, self.start, self.tuning.usual_grade
         valid = valid_channels(start.sensitivity, before, before)
+        unknown = Doubt(tuning.stalenesses[usual[0]], tuning.roughnesses[usual[1]])
         if not valid.any():
-            return Reconciled(start.point, Doubt(1.0, tuning.roughnesses[usual[1]]), valid)
+            return Reconciled(start.point, unknown, valid)
         fit = self._fit(start, valid, before, np.zeros(len(before))).with_outliers(
             usual, tuning.outlier_passes
         )
         if max(fit.neighbours(EXACT), key=fit.log_evidence) == EXACT:
             return Reconciled(start.point, fit.doubt(EXACT, least), fit.excess > 0, fit.log_evidence(EXACT))
-        fit = self._converged(fit, usual, before)
+        unmoved, fit = fit, self._converged(fit, usual, before)
         if (grade := fit.likeliest(usual)) != usual:
             fit = self._converged(fit, grade, before)
-        point = fit.state.point
+        fit = fit.with_outliers(_lenient(grade, tuning), tuning.outlier_passes)
+        if (point := self._balanced(fit.state)) is None:  # the readings fit no state that the model can have
+            return Reconciled(start.point, unknown, np.zeros_like(valid), unmoved.log_evidence(usual))
         turned = wrap(point.va - start.point.va)[point.vm > 0]
         degrees = float(np.degrees(np.abs(turned - common_rotation(turned)).max()))
         moved = degrees, float(np.abs(point.vm - start.point.vm).max())
-        return Reconciled(point, fit.doubt(grade, least), fit.excess > 0, fit.log_evidence(grade), moved)
+        return Reconciled(
+            point, fit.doubt(grade, least), fit.excess > 0, fit.log_evidence(grade), moved, fit.taken_up
+        )
 
     def _fit(self, state: _State, valid: Bools, before: Floats, excess: Floats) -> _Fit:
         sensitivity, features = state.sensitivity, Features(state.sensitivity, valid)
         residual = features.change(sensitivity.base, before - features.rotation(sensitivity.base, before))
+        taken_up = np.zeros(len(before))
         if state is not self.start:
             drawn = (state.slopes * np.tile(state.errors, 2)).sum(axis=0)
-            residual += valid * (sensitivity.response(state.injected) + sensitivity.drawn_response(drawn))
+            taken_up = valid * (
+                sensitivity.response(state.injected - state.surplus) + sensitivity.drawn_response(drawn)
+            )
         sizes = sensitivity.rows.size
         sizes = np.where((self.probes.quantity == IM) & (before > 1.25 * sizes + 2e-3), before, sizes)
         conditions = Conditions(
@@ -187,63 +210,77 @@ class Reconciler:
         return _Fit(
             state,
             features,
-            residual,
+            residual + taken_up,
+            taken_up,
             reading_noise(conditions, sizes) + instrument_error(conditions, sizes),
             excess,
         )
 
     def _converged(self, fit: _Fit, grade: Grade, before: Floats) -> _Fit:
-        """Gauss-Newton. Outliers are judged no more strictly than on a usual model."""
+        """Gauss-Newton on the state, which need not balance on the way."""
         tuning = self.tuning
-        lenient = max(grade[0], tuning.usual_grade[0]), max(grade[1], tuning.usual_grade[1])
         for _ in range(tuning.iterations):
             old, covariance = fit.state, fit.covariance(grade)
             whitened = covariance.whiten(fit.residual[None])[0]
             injected = covariance.injections * old.sensitivity.correlation(whitened)
             by_end = (old.slopes * old.sensitivity.drawn_correlation(whitened).conj()).real
             errors = tuning.roughnesses[grade[1]] ** 2 * by_end.reshape(4, 2, -1).sum(axis=1)
-            if (new := self._stepped(old, injected, errors)) is None:
+            drawn = (old.slopes * np.tile(errors - old.errors, 2)).sum(axis=0)
+            moved = -sum_by(old.point.wiring.home[: len(drawn)], drawn, len(old.point.vm)).view(float)
+            step = old.sensitivity.state_response(
+                old.surplus + injected - old.injected + moved, with_imbalance=True
+            )
+            largest = float(np.abs(step[1 : 2 * len(old.point.vm) : 2]).max())
+            if not np.isfinite(step).all():
                 break
-            flagged = fit.excess > 0
-            fit = self._fit(new, fit.features.valid, before, fit.excess).with_outliers(lenient, 1)
-            is_still = np.abs(new.sensitivity.flow.x - old.sensitivity.flow.x).max() < tuning.converged
-            if is_still and np.array_equal(flagged, fit.excess > 0):
+            share = tuning.largest_step / max(largest, tuning.largest_step)
+            new = self._stepped(
+                old,
+                share * step,
+                *(was + share * (now - was) for was, now in ((old.injected, injected), (old.errors, errors))),
+            )
+            fit = self._fit(new, fit.features.valid, before, fit.excess).with_outliers(
+                _lenient(grade, tuning), 1
+            )
+            if np.abs(step).max() < tuning.converged:
                 break
         return fit
 
-    def _stepped(self, old: _State, injected: Floats, errors: Floats) -> _State | None:
-        """With these corrections, or as near to them as has a power flow."""
+    def _stepped(self, old: _State, step: Floats, injected: Floats, errors: Floats) -> _State:
         filed, point, bus = self.start.sensitivity.circuit, self.start.point, self.devices.bus
-        for _ in range(HALVINGS):
-            network = with_errors(point.network, errors, self.tuning) if errors.any() else point.network
-            wiring = filed.wiring._replace(ends=branch_admittances(network))
-            circuit, flow = (
-                filed._replace(wiring=wiring, devices=filed.devices.copy()),
-                copy_flow(old.sensitivity.flow),
-            )
-            added = self._portions * injected.reshape(-1, 2).T[:, bus]
-            circuit.devices["constant"][: len(bus)] -= added[0] + 1j * added[1]
-            if solve_unchanged(circuit, flow, old.sensitivity.factors):
-                break
-            injected, errors = 0.5 * (injected + old.injected), 0.5 * (errors + old.errors)
-        else:
-            return None
-        va, vm = flow.x[: 2 * len(point.vm)].reshape(-1, 2).T.copy()
-        drawn, units = terminal_powers(circuit, flow), network.generators
-        output = -drawn[len(wiring.ends) :][: len(units)].imag
-        limited = point.limited & (output <= units.q_max + 1e-3) & (output >= units.q_min - 1e-3)
-        keeps_target = ~(np.abs(point.setpoint - point.vm[units.bus]) < 1e-6)  # it has none, or is at a limit
-        setpoint = np.where(keeps_target, point.setpoint, vm[units.bus])
-        point = replace(
-            point,
-            network=network,
-            wiring=wiring,
-            vm=vm,
-            va=va,
-            drawn=drawn,
-            setpoint=setpoint,
-            limited=limited,
+        network = with_errors(point.network, errors, self.tuning) if errors.any() else point.network
+        wiring = filed.wiring._replace(ends=branch_admittances(network))
+        circuit, flow = (
+            filed._replace(wiring=wiring, devices=filed.devices.copy()),
+            copy_flow(old.sensitivity.flow),
         )
+        added = self._portions * injected.reshape(-1, 2).T[:, bus]
+        circuit.devices["constant"][: len(bus)] -= added[0] + 1j * added[1]
+        flow.x[:] += step
+        point = _at(replace(point, network=network, wiring=wiring), circuit, flow)
         return _State(
             point, Sensitivity(circuit, flow, self.probes), old.prior, (injected, errors), self.tuning
         )
+
+    def _balanced(self, state: _State) -> OperatingPoint | None:
+        """Solved exactly, with set-points and limits to match."""
+        circuit, flow, filed = state.sensitivity.circuit, copy_flow(state.sensitivity.flow), self.start.point
+        if not solve_unchanged(circuit, flow, state.sensitivity.factors):
+            return None
+        point, units = _at(state.point, circuit, flow), filed.network.generators
+        output = point.power(Port.GENERATOR).imag
+        limited = filed.limited & (output <= units.q_max + 1e-3) & (output >= units.q_min - 1e-3)
+        regulates = np.abs(filed.setpoint - filed.vm[units.bus]) < 1e-6  # a unit at a limit keeps its target
+        return replace(
+            point, setpoint=np.where(regulates, point.vm[units.bus], filed.setpoint), limited=limited
+        )
+
+
+def _lenient(grade: Grade, tuning: Tuning) -> Grade:
+    """Outliers are judged no more strictly than on a usual model."""
+    return max(grade[0], tuning.usual_grade[0]), max(grade[1], tuning.usual_grade[1])
+
+
+def _at(point: OperatingPoint, circuit: Circuit, flow: Flow) -> OperatingPoint:
+    va, vm = flow.x[: 2 * len(point.vm)].reshape(-1, 2).T.copy()
+    return replace(point, vm=vm, va=va, drawn=terminal_powers(circuit, flow))

@@ -1,6 +1,6 @@
 """Whether the model's switching state is right, from steady readings.
 
-The level view finds the suspects. Each is then put right in the model, which is reconciled anew, so that a
+The level view, linearised at the reconciled state, finds the suspects. Each is then put right in the model, which is reconciled anew, so that a
 suspect competes with a staler model, a rougher one and a miswired channel.
 """
 
@@ -52,8 +52,8 @@ def status_prior(tuning: Tuning) -> Prior:
     return {FAMILIES[kind]: mass for kind, mass in tuning.status_masses}
 
 
-def at_level(model: Belief, fitted: Belief, tuning: Tuning) -> Belief:
-    """The model, doubted as much as the readings suggest. A wrong status inflates that, so no more than is usual."""
+def at_level(fitted: Belief, tuning: Tuning) -> Belief:
+    """Doubted as much as the readings suggest. A wrong status inflates that, so no more than is usual."""
     grades = zip(
         (fitted.doubt.staleness, fitted.doubt.roughness),
         (tuning.stalenesses, tuning.roughnesses),
@@ -61,17 +61,17 @@ def at_level(model: Belief, fitted: Belief, tuning: Tuning) -> Belief:
         strict=True,
     )
     staleness, roughness = (min(max(learnt, scale[1]), scale[usual]) for learnt, scale, usual in grades)
-    return replace(model, doubt=Doubt(staleness, roughness), settings=replace(model.settings, max_events=1))
+    return replace(fitted, doubt=Doubt(staleness, roughness), settings=replace(fitted.settings, max_events=1))
 
 
 def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuning) -> Statuses:
     """`fitted` is the model brought to the readings."""
-    prior, belief, offset = status_prior(tuning), at_level(model, fitted, tuning), fitted.offset
+    prior, belief, offset = status_prior(tuning), at_level(fitted, tuning), fitted.offset
 
     def search(levels: Floats) -> Posterior:
         return infer(
             belief,
-            {LEVEL: Observation(None, levels, tuning.level_weight)},
+            {LEVEL: Observation(None, levels, tuning.level_weight, taken_up=fitted.taken_up)},
             prior,
             tuning,
             thorough=False,

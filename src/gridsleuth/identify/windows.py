@@ -114,7 +114,7 @@ class Windows:
         readings[self.along], readings[self.across] = np.abs(currents), np.angle(currents)
         return readings
 
-    def mean(self, start_s: float, end_s: float) -> Mean:
+    def mean(self, start_s: float, end_s: float, haste: float = 1.0) -> Mean:
         """A tapered mean, which an oscillation barely moves. What is left of trend and swing becomes doubt."""
         frames, tuning = self.signals(start_s, end_s), self.tuning
         count, noise, doubts = len(frames.offsets), self.noise(frames), []
@@ -131,7 +131,11 @@ class Windows:
             shapes = np.linalg.eigh(scaled @ scaled.T)[1][:, -tuning.swing_shapes :]
             doubts += list(tuning.swing_doubt * shapes.T @ smooth / np.sqrt(PIECES))
         swing = average((frames.values - level) ** 2, tuning.least_present, taper)[0]
-        return Mean(level, noise / effective + tuning.own_swing**2 * swing, tuple(doubts))
+        return Mean(
+            level,
+            noise / effective + (haste * tuning.own_swing) ** 2 * swing,
+            tuple(haste * one for one in doubts),
+        )
 
     def noise(self, frames: Frames) -> Floats:
         """The variance per frame that a long mean sees: from means of three frames, as filtered noise is correlated."""

@@ -155,12 +155,14 @@ class Sensitivity:
         direct = sum_by(terminal, weights * self.rows.projection.conj(), len(wiring.home))
         return np.asarray((direct - self.correlation(weights).view(complex)[wiring.home])[: len(wiring.ends)])
 
-    def state_response(self, injections: Floats) -> Floats:
-        """The change of each bus's θ and v in turn."""
-        change = injections.copy()
+    def state_response(self, injections: Floats, with_imbalance: bool = False) -> Floats:
+        """The change of each bus's θ and v in turn; `with_imbalance`, that of the whole of `Flow.x`."""
+        change, island = injections.copy(), np.repeat(self.flow.island[: self.buses] + 1, 2)
         solve(PAIRS, self.pattern, self.factors, change)
-        island = np.repeat(self.flow.island[: self.buses] + 1, 2)
-        return np.asarray(change + np.bincount(island, self.omega * injections)[island] * self.pickup)
+        imbalance = np.bincount(island, self.omega * injections, len(self.flow.reference) + 1)
+        change = (change + imbalance[island] * self.pickup) * (island > 0)
+        spare = np.zeros(2 * (len(self.flow.island) - self.buses))
+        return np.concatenate([change, spare, imbalance[1:]]) if with_imbalance else np.asarray(change)
 
 
 def _slots_between(pattern: Pattern, own: Ints, far: Ints) -> Ints:

@@ -87,7 +87,7 @@ def checked(model: Belief, levels: Floats) -> ModelCheck:
             )
             for pmu in dict.fromkeys(probes.pmu[fitted.offset].tolist())
         ),
-        unseen=_unseen(at_level(model, as_filed, TUNING), np.where(fitted.offset, np.nan, levels)),
+        unseen=_unseen(at_level(as_filed, TUNING), np.where(fitted.offset, np.nan, levels)),
         residuals=Residuals(probes.names, *(_residuals(one, levels) for one in (model, corrected))),
         details={
             "dispatch_error": fitted.doubt.staleness * TUNING.stale_injection,

@@ -109,7 +109,7 @@ class Combinations:
         )
         priors = [*map(self._log_prior, sets)]
         entries = search.add(
-            Block(changes.__getitem__, event, lambda _: unknown, np.full(len(sets), -1)), np.array(priors)
+            Block(lambda k, _: changes[k], event, lambda _: unknown, np.full(len(sets), -1)), np.array(priors)
         )
         self.entries |= dict(zip(sets, entries.tolist(), strict=True))
         search.solve(entries)

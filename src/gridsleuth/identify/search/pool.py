@@ -18,11 +18,11 @@ SCREENED, SOLVED, SCORED, UNSOLVABLE = range(4)
 class Block(NamedTuple):
     """Entries of the pool that came from one source. Its functions must not hold the search, which holds them."""
 
-    change: Callable[[int], Change]
+    change: Callable[[int, Size | None], Change]
     event: Callable[[int, Size | None], Event]
     fits: Callable[[float], tuple[Floats, Floats]]  # `total_fit` as estimated and at best, given the widening
     bus: Ints  # that each parts in two; otherwise -1
-    sizing: Callable[[int], Sizing] | None = None
+    sizing: Callable[[int, Size | None], Sizing] | None = None
 
 
 def total_fit(likelihoods: Sequence[Likelihood], misfits: Iterable[Floats]) -> Floats:
@@ -49,6 +49,9 @@ class Pool:
         self.stretches: dict[int, float] = {}  # of their fingerprints in the leading view, as fitted
         self.sizes: dict[int, Size] = {}
         self.best: Score  # the leader's
+        self._sizings: dict[int, Sizing] = {}
+        self._unsolvable: list[int] = []
+        self._resized: set[int] = set()
         self._changes: dict[int, Change] = {}
         self.solves = self.effort = self.scores = self.leader = 0
 
@@ -71,12 +74,19 @@ class Pool:
     def change(self, entry: int) -> Change:
         if entry not in self._changes:
             block, position = self.locate(entry)
-            self._changes[entry] = block.change(position)
+            self._changes[entry] = block.change(position, self.size(entry))
         return self._changes[entry]
 
     def size(self, entry: int) -> Size | None:
+        sizing = self._sizing(entry)
+        return self.sizes.get(entry) or (sizing and sizing.size)
+
+    def _sizing(self, entry: int) -> Sizing | None:
+        """At the size with which it is solved."""
         block, position = self.locate(entry)
-        return self.sizes.get(entry) or (block.sizing and block.sizing(position).size)
+        if block.sizing and entry not in self._sizings:
+            self._sizings[entry] = block.sizing(position, self.sizes.get(entry))
+        return self._sizings.get(entry)
 
     def event(self, entry: int) -> Event:
         block, position = self.locate(entry)
@@ -94,10 +104,9 @@ class Pool:
         self.stage[entries] = np.where(exists, SOLVED, UNSOLVABLE)
         self.foreseen |= {entry: (self.estimate[entry], self.bound[entry]) for entry in entries.tolist()}
         # Where the model is not exact, an event with no solution at all keeps its linear estimate.
-        unsolvable = self.estimate[entries] + (
-            -np.inf if self.lead.response.exact else np.log(self.tuning.unsolved_odds)
-        )
+        unsolvable = self.estimate[entries] - (np.inf if self.lead.response.exact else 0.0)
         self.estimate[entries], self.bound[entries] = np.where(exists, 0.0, unsolvable), -np.inf
+        self._unsolvable += entries[~exists].tolist()
         entries = entries[exists]
         self.results |= {entry: {} for entry in entries.tolist()}
         for one, outcomes in zip(self.likelihoods, by_view, strict=True):
@@ -110,9 +119,9 @@ class Pool:
             ):
                 self.results[entry][one] = result
         for entry in entries.tolist():
-            self.bound[entry], (block, position) = self.estimate[entry], self.locate(entry)
-            if block.sizing:  # a size can still be refined, and its freedom has a price
-                self.estimate[entry] += block.sizing(position).log_occam
+            self.bound[entry] = self.estimate[entry]
+            if sizing := self._sizing(entry):  # a size can still be refined, and its freedom has a price
+                self.estimate[entry] += sizing.log_occam
                 self.bound[entry] = (
                     max(self.estimate[entry], self.foreseen[entry][0]) + self.tuning.size_slack
                 )
@@ -129,13 +138,27 @@ class Pool:
         self.scored |= {entry: one.log_likelihood for entry, one in scored.items()}
         self.stretches |= {entry: one.views[self.lead].stretch for entry, one in scored.items()}
         self.sizes |= {entry: one.size for entry, one in scored.items() if one.size}
-        self.leader = max([self.leader, *listed], key=self.known)
+        again = self._resize(listed)
+        self.leader = max([self.leader, *(entry for entry in listed if entry not in again)], key=self.known)
         if self.leader in scored:  # only its score is kept, since a covariance is as large as the network
             self.best = scored[self.leader]
+        if again:
+            self.evaluate(np.array(again))
+
+    def _resize(self, entries: list[int]) -> list[int]:
+        """Those that matter and whose size has moved too far for their slopes are taken back, once, to be solved there."""
+        bar, again = max(map(self.known, [self.leader, *entries])) - self.tuning.decisive, []
+        for entry in (one for one in entries if one in self.sizes and one not in self._resized):
+            old, new = self._sizings[entry].size.amount, self.sizes[entry].amount
+            if abs(new - old) > self.tuning.resize * abs(old) and self.known(entry) > bar:
+                again.append(entry)
+                del self._sizings[entry], self._changes[entry], self.scored[entry], self.results[entry]
+                self.stage[entry], self.estimate[entry] = SCREENED, self.foreseen[entry][0]
+        self._resized.update(again)
+        return again
 
     def case(self, entry: int) -> Case:
-        block, position = self.locate(entry)
-        return Case(self.change(entry), self.results[entry], block.sizing and block.sizing(position))
+        return Case(self.change(entry), self.results[entry], self._sizing(entry))
 
     def withdraw(self, entries: list[int]) -> None:
         """Take entries out of the running."""
@@ -166,6 +189,10 @@ class Pool:
     def log_joint(self) -> Floats:
         """log prior + log likelihood of every entry in the pool."""
         joint = self.estimate + self.shift(lenient=False)
+        # What has no solution cannot be said to fit better than the best that has.
+        joint[self._unsolvable] = np.minimum(
+            joint[self._unsolvable], self.scored[self.leader] + np.log(self.tuning.unsolved_odds)
+        )
         joint[list(self.scored)] = list(self.scored.values())
         joint += self.log_prior
         return joint

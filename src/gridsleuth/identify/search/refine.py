@@ -98,7 +98,7 @@ class Search(Pool):
         if sites[0] >= singles:
             parts = switchings.destination[switchings.start[catalog.switching[rows]]] <= NEW_SECTION
             bus[parts] = catalog.bus[site[parts] - singles]
-        block = Block(lambda k: catalog.change(rows[k]), lambda k, _: catalog.event(rows[k]), fits, bus)
+        block = Block(lambda k, _: catalog.change(rows[k]), lambda k, _: catalog.event(rows[k]), fits, bus)
         self.add(block, self.log_priors(catalog, rows, log_masses))
 
     @property
@@ -132,7 +132,9 @@ class Search(Pool):
             spent = self.effort > most_effort or (self.scores > most_scores and not exact)
             self.cut_short = len(entries) > 0 and spent and not self.exhaustive
             if self.cut_short:
-                entries, bound = entries[:0], bound[:0]
+                # An estimate alone must not be the answer, so those that lead are still scored, within reason.
+                leads = (joint[entries] > self.known(self.leader)) & (self.scores < 2 * most_scores)
+                entries, bound = entries[leads], bound[leads]
             # The first exact answers come before any bus is opened, so that there is a bar to clear.
             bar = bound.max(initial=floor) - shift
             if (self.scores > 1 or not len(entries)) and self._open_sites(site_bound, bar, shift, opening):
@@ -141,7 +143,7 @@ class Search(Pool):
             if not len(entries):
                 if self.partly_searched and not self.cut_short and self._climb(joint):
                     continue
-                self.joint = joint
+                self.joint = np.minimum(joint, self.known(self.leader)) if self.cut_short else joint
                 return
             # A linear fingerprint can be far off, so the best bounds take turns with the best estimates.
             rank = np.where(joint[entries] > -np.inf, 0.5 * (joint[entries] + bound), bound - 10)
@@ -158,7 +160,9 @@ class Search(Pool):
     def _in_doubt(self, joint: Floats, shift: float) -> tuple[Ints, Floats, float]:
         """The entries that are worth exact work, the bounds on their log joints, and the least that could be."""
         tuning, best = self.tuning, self.known(self.leader)
-        material = tuning.material * max(self.lead.sensitivity.buses / tuning.material_buses, 1.0)
+        material = self.lead.view.material(tuning, self.lead.response.exact) * max(
+            self.lead.sensitivity.buses / tuning.material_buses, 1.0
+        )
         total = log_sum(joint) if best > -np.inf and not self.exhaustive else -np.inf
         bound, floor = self.bound + self.log_prior + shift, min(total, best + 8) + np.log(material)
         entries = np.flatnonzero(bound > floor)
@@ -183,9 +187,8 @@ class Search(Pool):
             at_best = (one.projection.square - one.projection.gains[sites] for one in self.likelihoods)
             bound -= self._far_fetched(total_fit(self.likelihoods, at_best), shift)
             # The bound lets a site take 2σ more of the noise than usual, which few of its events can do at once.
-            bound -= np.minimum(
-                np.log(np.maximum(listed, 1)), np.sqrt(2 * self.lead.screen.spaces.ranks[sites])
-            )
+            most = np.sqrt(2 * self.lead.screen.spaces.ranks[sites]) if self.lead.response.exact else np.inf
+            bound -= np.minimum(np.log(np.maximum(listed, 1)), most)
         if deep.any():
             bound[deep] = self._unlisted_bound(sites[deep], bound[deep])
         best = largest_first(bound, min(32 * opening, int((bound > bar).sum())))

@@ -34,6 +34,7 @@ class Result(NamedTuple):
 class Size(NamedTuple):
     amount: complex
     sd: float  # of its real part
+    at: Floats  # as in `Sizing`
 
 
 class Sizing(NamedTuple):
@@ -41,6 +42,7 @@ class Sizing(NamedTuple):
 
     spread: Complexes
     at: Floats
+    reach: tuple[float, float]
     slopes: dict[Likelihood, Floats]  # of the channels, by `at`
     size: Size  # as the screen has it
     log_occam: float
@@ -97,11 +99,11 @@ def _score(case: Case) -> Score:
         terms = {
             one: form.gram[[0, 0, 0, 1, 1, 2], [0, 1, 2, 1, 2, 2]][:, None] for one, form in forms.items()
         }
-        fit = integrate_size(terms, sizing.at[:, None], tuning)
+        fit = integrate_size(terms, sizing.at[:, None], sizing.reach, tuning)
         step, log_odds = fit.step[:, 0], log_odds + float(fit.log_occam[0])
-        size = Size(
-            complex(sizing.spread @ (sizing.at + step)), float(fit.sd(sizing.spread.real[:, None])[0])
-        )
+        at = sizing.at + step
+        at[0] = np.clip(at[0], *sizing.reach)
+        size = Size(complex(sizing.spread @ at), float(fit.sd(sizing.spread.real[:, None])[0]), at)
     return _weighted({one: form.at(step) for one, form in forms.items()}, log_odds, size)
 
 

@@ -37,7 +37,9 @@ def sized_block(
     for one, own in terms.items():
         own[0] = one.null_misfit
         own[1:] *= one.view.shows(family.lasts)
-    fit = integrate_size(terms, np.zeros((2, 1)), tuning)
+    # The screen fits what an edit draws, which for an admittance is not yet its size.
+    reach = (-np.inf, np.inf) if family.parameter == "admittance" else family.reach
+    fit = integrate_size(terms, np.zeros((2, 1)), reach, tuning)
     estimate, sd = total_fit(likelihoods, fit.misfits) + fit.log_occam, fit.sd(spread.real.T)
 
     def fits(widening: float) -> tuple[Floats, Floats]:
@@ -58,27 +60,31 @@ def sized_block(
         return estimate, total_fit(likelihoods, lower) + np.minimum(fit.log_occam + tuning.size_slack, 0.0)
 
     @cache
-    def sizing(k: int) -> Sizing:
-        at, slope = fit.step[:, k], 1.0
+    def linear(k: int) -> tuple[dict[Likelihood, Floats], float]:
         slopes = {
             one: one.view.shows(family.lasts) * _responses(one, terminals[k], powers[k])
             for one in likelihoods
         }
-        if family.parameter == "admittance":
-            at, slope = _as_admittance(lead, terminals[k], float(spread[k, 0].real), at)
-        size = Size(complex(spread[k] @ at), float(sd[k]) / slope)
-        return Sizing(
-            spread[k], at, {one: slope * own for one, own in slopes.items()}, size, float(fit.log_occam[k])
-        )
+        return slopes, _share_taken_back(lead, terminals[k]) if family.parameter == "admittance" else 0.0
 
-    def change(k: int) -> Change:
-        return Change(edits=(Edit(family.parameter, int(terminal[k]), sizing(k).size.amount),))
+    def sizing(k: int, size: Size | None) -> Sizing:
+        """A branch takes back the share p of what is drawn through it, so an amplitude a needs a/(1 − p·a)."""
+        (slopes, share), at = linear(k), size.at if size else fit.step[:, k].copy()
+        share *= float(spread[k, 0].real)
+        if not size:
+            at[0] = np.clip(at[0] / max(1 - share * at[0], 1e-3), *family.reach)
+        slope = 1 / (1 + share * at[0]) ** 2
+        size = size or Size(complex(spread[k] @ at), float(sd[k]) / slope, at)
+        slopes = {one: slope * own for one, own in slopes.items()}
+        return Sizing(spread[k], at, family.reach, slopes, size, float(fit.log_occam[k]))
+
+    def change(k: int, size: Size | None) -> Change:
+        assert size
+        return Change(edits=(Edit(family.parameter, int(terminal[k]), size.amount),))
 
     def event(k: int, size: Size | None) -> Event:
         assert size
-        least, most = tuning.admittance_range if family.parameter == "admittance" else (-np.inf, np.inf)
-        amount = complex(np.clip(size.amount.real, least, most), size.amount.imag)
-        return family.sized(catalog.scope.network, int(terminal[k]), amount, size.sd)
+        return family.sized(catalog.scope.network, int(terminal[k]), size.amount, size.sd)
 
     return Block(change, event, fits, np.full(len(rows), -1), sizing), rows
 
@@ -101,18 +107,12 @@ def _responses(likelihood: Likelihood, terminals: Ints, powers: Complexes) -> Fl
     return np.asarray(slopes * likelihood.features.valid)
 
 
-def _as_admittance(lead: Likelihood, ends: Ints, spread: float, at: Floats) -> tuple[Floats, float]:
-    """A branch takes back the share p of what is drawn through it, so an amplitude a needs a/(1 − p·a).
-
-    Returns that, and how a grows with it.
-    """
+def _share_taken_back(lead: Likelihood, ends: Ints) -> float:
+    """How much of a transfer between its ends a branch carries itself."""
     sensitivity, injected = lead.sensitivity, np.zeros(lead.sensitivity.buses, complex)
-    injected[sensitivity.circuit.wiring.home[ends]] = -1.0, 1.0
+    injected[sensitivity.circuit.wiring.home[ends]] = 1.0, -1.0
     state, row = (
         sensitivity.state_response(injected.view(float)).reshape(-1, 2),
         sensitivity.rows_at(ends[:1], np.array([P])),
     )
-    share = float(np.clip(-row.slopes[0] @ state[[row.own[0], row.far[0]]].ravel(), 0.0, 0.99))
-    amplitude, (least, most) = spread * at[0], lead.tuning.admittance_range
-    amount = float(np.clip(amplitude / max(1 - share * amplitude, 1e-3), least, most))
-    return np.array([amount / spread, at[1]]), 1 / (1 + share * amount) ** 2
+    return float(np.clip(row.slopes[0] @ state[[row.own[0], row.far[0]]].ravel(), 0.0, 0.99))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.tuning import Tuning
@@ -40,8 +41,13 @@ def misfit_at(terms: Floats, step: Floats) -> Floats:
     return np.asarray(terms[0] - 2 * (terms[1:3] * step).sum(axis=0) + square)
 
 
-def integrate_size(terms: Mapping[Likelihood, Floats], at: Floats, tuning: Tuning) -> SizeFit:
-    """Laplace's method. The residuals are those at the amplitudes `at`, whose prior is a mixture of normals."""
+def integrate_size(
+    terms: Mapping[Likelihood, Floats], at: Floats, reach: tuple[float, float], tuning: Tuning
+) -> SizeFit:
+    """Laplace's method. The residuals are those at the amplitudes `at`, whose prior is a mixture of normals.
+
+    It is cut off outside `reach` of the first amplitude.
+    """
     unit, widest = np.array([[1.0], [0.0], [1.0]]), max(tuning.size_scales) ** 2
     total = np.zeros((6, 1))
     for one, own in terms.items():  # each view weighs as Student's t has it at that view's own best fit
@@ -56,4 +62,8 @@ def integrate_size(terms: Mapping[Likelihood, Floats], at: Floats, tuning: Tunin
     best = np.argmax(masses, axis=0)
     step, precision = np.choose(best, steps), np.choose(best, precisions)
     misfits = [np.maximum(misfit_at(own, step), 0.0) for own in terms.values()]
-    return SizeFit(step, misfits, np.logaddexp.reduce(masses) + 0.5 * misfit_at(total, step), precision)
+    first, sd = (at + step)[0], np.sqrt(precision[2] / determinant(precision))
+    within = log_ndtr(np.minimum(first - reach[0], reach[1] - first) / sd)
+    return SizeFit(
+        step, misfits, np.logaddexp.reduce(masses) + 0.5 * misfit_at(total, step) + within, precision
+    )

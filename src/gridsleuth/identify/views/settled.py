@@ -28,8 +28,10 @@ class Settled(View):
 
     def observe(self, windows: Windows, disturbance: Disturbance) -> Observation:
         tuning, spans = windows.tuning, self.spans(windows, disturbance)
-        before, after = (windows.mean(*span) for span in spans)
-        swing = _swing(windows, spans[0][1] + tuning.swing_from_s, spans[1][1])
+        # A shortened window averages less of the swing away, and begins sooner.
+        haste = min(tuning.settled_s[1] / max(spans[1][1] - spans[0][1], 1e-9), tuning.most_haste)
+        before, after = windows.mean(*spans[0]), windows.mean(*spans[1], max(haste, 1.0))
+        swing = max(haste, 1.0) * _swing(windows, spans[0][1] + tuning.swing_from_s, spans[1][1])
         agitation = tuning.agitation_p * swing, tuning.agitation_q * swing
         settled = windows.observation(before, after, spans, tuning.settled_weight, agitation)
         return replace(settled, shaken=windows.shaken(disturbance))

@@ -4,6 +4,7 @@ from gridsleuth.identify.noise import TERMS
 from gridsleuth.identify.noise.term import Conditions, NoiseTerm
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.response import Outcome
+from gridsleuth.identify.tuning import Tuning
 from gridsleuth.identify.windows import Disturbance, Windows
 from gridsleuth.settings import Settings
 
@@ -16,6 +17,11 @@ class View:
     def response(self, settings: Settings) -> str:
         """How the grid answers an event in this view."""
         return settings.response
+
+    def material(self, tuning: Tuning, exact: bool) -> float:
+        """The doubt about an event's probability that is worth exact work, where this view leads."""
+        material: float = tuning.material if exact else tuning.field_material
+        return material
 
     def shows(self, lasts: bool) -> bool:
         """Whether a change that lasts, or one that is soon undone, is in this view's readings."""
