@@ -38,7 +38,7 @@ from gridsleuth.tracking.steps import Step, StepDetector
 FITTING_SEED = 1
 BOTH = "unmodelled curvature ambient_p ambient_q fingerprint_size loose_odds looseness"
 SETTLED_ONLY = (
-    "load_p_exponent load_q_exponent pickup support swing excitation agitation_p agitation_q recovery_q "
+    "load_p_exponent load_q_exponent pickup support excitation agitation_p agitation_q recovery_q "
     "own_swing trend_doubt swing_doubt"
 )
 ERRORS = {  # each constant, and the views that it bears on
@@ -48,6 +48,10 @@ ERRORS = {  # each constant, and the views that it bears on
     **dict.fromkeys(BOTH.split(), (SETTLED, JUMP)),
 }
 WEIGHTS = ["settled_weight", "jump_weight", "jump_weight_after_fault", "reclosing_weight"]
+# The simulated grids are well damped and never do anything small of their own, which real ones do. So the
+# constants that stand for such things are put at this multiple of their likeliest values.
+MARGIN = 3.0
+WITH_MARGIN = ["unmodelled", "curvature", "ambient_p", "ambient_q", "own_swing", "trend_doubt", "agitation_p"]
 RATIO = 1.6  # between the values that are tried
 
 
@@ -127,11 +131,14 @@ def fit_errors(chosen, tuning, rounds):
         "trend_doubt",
         "swing_doubt",
         "false_steps",
+        "false_step_share",
     )
 
     def observe():
         return [inference.after_fault(one.belief, one.reading().observations, tuning)[0] for one in chosen]
 
+    for name in WITH_MARGIN:
+        put(tuning, name, getattr(tuning, name) / MARGIN)
     for done in range(rounds):
         observed = observe()
         for name, views in ERRORS.items():
@@ -156,7 +163,7 @@ def fit_errors(chosen, tuning, rounds):
                 file=sys.stderr,
             )
     for name in ERRORS:
-        print(f"{name} = {getattr(tuning, name):g}")
+        print(f"{name} = {getattr(tuning, name) * (MARGIN if name in WITH_MARGIN else 1):.2g}")
 
 
 def fit_weights(chosen, tuning):

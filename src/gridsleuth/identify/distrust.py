@@ -8,6 +8,8 @@ import numpy as np
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.physics.probes import F, Probes
 
+SWINGING = 0.5  # degrees in a window, or radians between two readings
+
 
 class BadChannels(NamedTuple):
     """The reasons:
@@ -37,14 +39,18 @@ def trusted(bad: Iterable[BadChannels], count: int) -> Bools:
 
 
 def frozen(probes: Probes, variation: Floats) -> tuple[BadChannels, ...]:
-    """The PMUs that repeat their readings to the last digit, while nearly no other channel does."""
+    """The PMUs that repeat their readings to the last digit, while nearly no other channel does.
+
+    One channel may repeat by chance, unless the others move by far more than their last digit.
+    """
     known = np.isfinite(variation) & (probes.quantity != F)
     still = known & (variation == 0)
-    if still.sum() < 2:
+    least = 1 if still.any() and np.median(variation[known]) > SWINGING else 2
+    if still.sum() < least:
         return ()
     _, pmu = np.unique(probes.pmu, return_inverse=True)
     repeats = np.bincount(pmu, still)
-    stuck = ((repeats == np.bincount(pmu, known)) & (repeats > 1))[pmu] & known
+    stuck = ((repeats == np.bincount(pmu, known)) & (repeats >= least))[pmu] & known
     others = known & ~stuck
     is_exception = 0 < stuck.sum() <= others.sum() and still[others].sum() <= 0.1 * others.sum()
     return (BadChannels("frozen", stuck),) if is_exception else ()

@@ -163,6 +163,17 @@ class Likelihood(StudentT):
         darkness = (residuals[:, self._dark] ** 2 * self.weights[self._dark]).sum(axis=1)
         return np.asarray(self.screen.covariance.distances(residuals) + darkness)
 
+    def side_evidence(self, outcome: Outcome | None) -> float:
+        return (
+            0.0
+            if self.response.exact
+            else self.view.side_evidence(self.conditions, self.observation, outcome)
+        )
+
+    @cached_property
+    def best_side_evidence(self) -> float:
+        return max(self.side_evidence(None), self.side_evidence(self.response.unchanged))
+
     def covariance_under(self, change: Change, outcome: Outcome) -> tuple[Covariance, float]:
         """With the errors that this change causes, and the relative variance of its fingerprint's size."""
         if self.response.exact or change.is_empty:

@@ -20,5 +20,6 @@ class Observation:
     agitation: tuple[float, float] = (0.0, 0.0)  # doubt about each machine's P and Q, as shares of its size
     shaken: Floats | float | None = None  # by a fault just before: the sag at each bus, in pu times seconds
     spans: tuple[Span, Span] = ((0.0, 0.0), (0.0, 0.0))  # the windows that were averaged
+    turning_hz: float | None = None  # the change of frequency, from the angles, where no channel reads it
     taken_up: Floats | None = None  # a part of the change that the state has already been moved by
     seconds: tuple[float, float] | None = None  # how long what it shows lasted, and the doubt about that

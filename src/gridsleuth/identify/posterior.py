@@ -138,8 +138,20 @@ def _without_rounding(explanation: Explanation) -> Floats:
     label[order] = np.cumsum(np.diff(likelihood[order], prepend=-np.inf) > 1e-6)
     solved = np.flatnonzero(search.stage[likely] == SCORED)
     solved = solved[np.argsort(-chances[likely[solved]], kind="stable")[:COMPARED]]
-    twins = _first_within(search, likely[solved].tolist(), search.tuning.identical)
-    for position, twin in zip(solved.tolist(), solved[twins].tolist(), strict=True):
+    squares = _separations(search, likely[solved].tolist())
+    if not search.lead.response.exact and len(solved) > 1:
+        # Look-alikes have covariances of their own, which must not part them further than their fingerprints could.
+        heads = _first_within(squares, search.tuning.alike)
+        apart = squares[np.arange(len(heads)), heads]
+        most, head = search.tuning.alike_residual * np.sqrt(apart) + 0.5 * apart, likelihood[solved[heads]]
+        own = chances[likely[solved]]
+        nearer = own * np.exp(np.clip(likelihood[solved], head - most, head + most) - likelihood[solved])
+        chances[likely[solved]] = nearer * (
+            np.bincount(heads, own)[heads] / np.bincount(heads, nearer)[heads]
+        )
+    for position, twin in zip(
+        solved.tolist(), solved[_first_within(squares, search.tuning.identical)].tolist(), strict=True
+    ):
         if position != twin:
             label[label == label[position]] = label[twin]
     prior = np.exp(search.log_prior[likely])
@@ -147,14 +159,20 @@ def _without_rounding(explanation: Explanation) -> Floats:
     return chances
 
 
-def _first_within(search: Search, entries: list[int], limit: float) -> Ints:
-    """For each solved entry, the first whose fingerprint is within so many σ and which is not grouped under another."""
-    squares, heads = np.zeros((len(entries), len(entries))), np.arange(len(entries))
+def _separations(search: Search, entries: list[int]) -> Floats:
+    """Squared distances in σ between solved entries' fingerprints, under the leader's covariance."""
+    squares = np.zeros((len(entries), len(entries)))
     for one, score in search.best.views.items() if len(entries) > 1 else ():
         prints = np.array([search.results[entry][one].fingerprint for entry in entries])
         prints = prints - prints[0]  # so the first is zero, and needs no solve
         products = np.vstack([prints[0], score.covariance.whiten(prints[1:])]) @ prints.T
         squares += one.weight * (products.diagonal()[:, None] + products.diagonal() - products - products.T)
+    return np.maximum(squares, 0.0)
+
+
+def _first_within(squares: Floats, limit: float) -> Ints:
+    """For each, the first that is within so many σ of it and is not itself grouped under another."""
+    heads = np.arange(len(squares))
     for k in range(len(heads)):
         heads[k] = np.argmax((squares[k] <= limit**2) & (heads == np.arange(len(heads))))
     return heads
@@ -162,7 +180,7 @@ def _first_within(search: Search, entries: list[int], limit: float) -> Ints:
 
 def _look_alikes(search: Search, entries: list[int]) -> dict[int, int]:
     """The number of the group of each entry that has one."""
-    heads = _first_within(search, entries, search.tuning.alike).tolist()
+    heads = _first_within(_separations(search, entries), search.tuning.alike).tolist()
     shared = [head for head in dict.fromkeys(heads) if heads.count(head) > 1]
     return {
         entry: shared.index(head) + 1 for entry, head in zip(entries, heads, strict=True) if head in shared

@@ -24,35 +24,35 @@ class Tuning:
     idle_size: float = constant(0.4, "of the fingerprint of what carries nothing yet", "chosen")
 
     # Standard deviations of the grid's response
-    load_p_exponent: float = constant(0.7, "of the power of V that a load's P follows", "fitted")
-    load_q_exponent: float = constant(1.1, "of the power of V that a load's Q follows", "fitted")
-    pickup: float = constant(1.4, "of a machine's predicted share of an imbalance", "fitted")
-    support: float = constant(2.3, "of a machine's predicted change of Q", "fitted")
-    swing: float = constant(0.003, "of the switched power, spread over the machines", "fitted", off=0.0)
-    excitation: float = constant(7.0, "of a machine's doubtful P, as doubt about its Q", "fitted", off=0.0)
-    unmodelled: float = constant(0.004, "of a channel's own change", "fitted", off=0.0)
-    curvature: float = constant(0.25, "of the typical change, per rad of that of an angle", "fitted", off=0.0)
-    jump_machine: float = constant(0.9, "of a machine's predicted change of current", "fitted")
-    jump_load: float = constant(0.34, "of a load's predicted change of current", "fitted")
+    load_p_exponent: float = constant(0.58, "of the power of V that a load's P follows", "fitted")
+    load_q_exponent: float = constant(0.78, "of the power of V that a load's Q follows", "fitted")
+    pickup: float = constant(1.0, "of a machine's predicted share of an imbalance", "fitted")
+    support: float = constant(2.1, "of a machine's predicted change of Q", "fitted")
+    excitation: float = constant(14.0, "of a machine's doubtful P, as doubt about its Q", "fitted", off=0.0)
+    unmodelled: float = constant(0.0063, "of a channel's own change", "fitted", off=0.0)
+    curvature: float = constant(0.12, "of the typical change, per rad of that of an angle", "fitted", off=0.0)
+    jump_machine: float = constant(0.76, "of a machine's predicted change of current", "fitted")
+    jump_load: float = constant(0.31, "of a load's predicted change of current", "fitted")
     jump_drift: float = constant(0.1, "of the load drift, over the first frames", "chosen")
-    ambient_p: float = constant(0.00015, "of a machine's size", "fitted")
-    ambient_q: float = constant(0.0005, "of a machine's size", "fitted")
-    fingerprint_size: float = constant(0.053, "of a fingerprint", "fitted")
-    agitation_p: float = constant(0.04, "of a machine's size, per rad of swing", "fitted", off=0.0)
-    agitation_q: float = constant(2.4, "of a machine's size, per rad of swing", "fitted", off=0.0)
-    shaken_p: float = constant(60.0, "of a machine's size, per pu·s of sag", "fitted")
-    shaken_q: float = constant(20.0, "of a machine's size, per pu·s of sag", "fitted")
-    shaken_load: float = constant(1.9, "of a load, per pu·s of sag", "fitted", off=0.0)
-    recovery_q: float = constant(2.3, "of a machine's size, per pu·s of sag", "fitted", off=0.0)
+    ambient_p: float = constant(0.00022, "of a machine's size", "fitted")
+    ambient_q: float = constant(0.0006, "of a machine's size", "fitted")
+    fingerprint_size: float = constant(0.056, "of a fingerprint", "fitted")
+    agitation_p: float = constant(0.075, "of a machine's size, per rad of swing", "fitted", off=0.0)
+    agitation_q: float = constant(2.8, "of a machine's size, per rad of swing", "fitted", off=0.0)
+    shaken_p: float = constant(50.0, "of a machine's size, per pu·s of sag", "fitted")
+    shaken_q: float = constant(17.0, "of a machine's size, per pu·s of sag", "fitted")
+    shaken_load: float = constant(1.6, "of a load, per pu·s of sag", "fitted", off=0.0)
+    recovery_q: float = constant(1.4, "of a machine's size, per pu·s of sag", "fitted", off=0.0)
     dropped_load: float = constant(1.0, "of a load, per pu·s of sag", "typical", off=0.0)
     unplaced_sag: float = constant(0.02, "pu·s at every bus, for a fault that was not placed", "typical")
     false_step_share: float = constant(0.2, "of those, as each channel's own", "fitted", off=0.0)
     false_steps: float = constant(
-        1.0, "of the steps that the ringdown alone seems to hold", "fitted", off=0.0
+        0.86, "of the steps that the ringdown alone seems to hold", "fitted", off=0.0
     )
-    own_swing: float = constant(0.02, "of a channel's swing in a window", "fitted", off=0.0)
-    trend_doubt: float = constant(0.2, "of the trend in a window", "fitted", off=0.0)
-    swing_doubt: float = constant(0.55, "of each shape of swing in a window", "fitted", off=0.0)
+    own_swing: float = constant(0.028, "of a channel's swing in a window", "fitted", off=0.0)
+    trend_doubt: float = constant(0.36, "of the trend in a window", "fitted", off=0.0)
+    swing_doubt: float = constant(0.53, "of each shape of swing in a window", "fitted", off=0.0)
+    nominal_hz: float = constant(55.0, "Hz: near enough to both 50 and 60", "typical")
     frequency_noise: float = constant(0.01, "Hz, from all else in an interconnection", "typical")
 
     # The likelihood
@@ -70,9 +70,9 @@ class Tuning:
     lone_weight: float = constant(0.8, "power of the likelihood of an only view", "chosen")
     lone_weight_after_fault: float = constant(0.3, "likewise, from the first frames after a fault", "chosen")
 
-    loose_odds: float = constant(0.37, "chance that a fingerprint is off within its site", "fitted", off=0.0)
+    loose_odds: float = constant(0.34, "chance that a fingerprint is off within its site", "fitted", off=0.0)
     looseness: float = constant(
-        0.021, "of its length, at least; twice, four and eight times are as likely", "fitted"
+        0.019, "of its length, at least; twice, four and eight times are as likely", "fitted"
     )
     size_scales: tuple[float, ...] = constant((1.0, 3.0), "times an event's usual size", "chosen")
     size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
@@ -154,6 +154,7 @@ class Tuning:
     )
     identical: float = constant(0.03, "σ between fingerprints that get one likelihood", "chosen")
     alike: float = constant(1.0, "σ between fingerprints that cannot be told apart", "chosen")
+    alike_residual: float = constant(2.0, "σ of residual that may favour one of those", "chosen")
 
     # Reconciling
     stalenesses: tuple[float, ...] = constant(

@@ -6,6 +6,7 @@ from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.network import Network, Port
 
 PLACEHOLDER_MW = 9000.0
+STIFF_REACTANCE, INFINITE_SIZE = 0.005, 30.0  # on its own base; and times all machines together
 USUAL_LOADING = 0.85
 USUAL_REACTANCE = 0.25  # behind which a machine's voltage holds for the first frames, on its own base
 
@@ -21,7 +22,11 @@ def machine_sizes(network: Network) -> Floats:
     condenser = np.where((units.power.real == 0) & (reach * base < 900), reach, 0.0)
     guessed = np.maximum(np.maximum(capacity, output) / USUAL_LOADING, condenser)
     sizes = np.where(stated, units.rating, guessed)
-    return np.where(sizes > 0, sizes, 0.1 * np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+    sizes = np.where(sizes > 0, sizes, 0.1 * np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+    # A slack unit with next to no reactance, among others that have one, stands for the rest of an interconnection.
+    stiff = (units.reactance > 0) & (units.reactance < STIFF_REACTANCE)
+    is_infinite = stiff & network.buses.is_slack[units.bus] & (stiff.sum() == 1)
+    return np.where(is_infinite, INFINITE_SIZE * sizes.sum(), sizes)
 
 
 def source_reactances(network: Network, sizes: Floats) -> Floats:

@@ -15,7 +15,7 @@ from gridsleuth.events.line import LINE
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.features import Features, valid_channels
 from gridsleuth.identify.likelihood import standing_for
-from gridsleuth.identify.search.linear import LINEAR
+from gridsleuth.identify.search.linear import STIFF
 from gridsleuth.identify.statuses import Statuses, at_level, status_prior, weigh_statuses
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import LEVEL
@@ -120,7 +120,7 @@ def _unseen(belief: Belief, levels: Floats) -> Unseen:
         screen = standing_for(belief, LEVEL, catalog.sites, valid, True, False, TUNING).screen
         screen.prepare(np.arange(catalog.sites.singles))
         prints, switching = screen.prints, catalog.switching[rows]
-        is_linear = (prints.standing[switching] == LINEAR) & (prints.witness[switching] < 0)
+        is_linear = (prints.standing[switching] <= STIFF) & (prints.witness[switching] < 0)
         faint = rows[is_linear & (prints.length[switching] < TUNING.seen)]
     events = [catalog.event(row) for row in faint.tolist()]
     carried = [megawatts(event, belief.network, belief.point.drawn) or 0.0 for event in events]

@@ -111,17 +111,18 @@ class Judge:
             (disturbance.sequel or disturbance.span)[1],
             SETTLED.spans(self.windows, disturbance)[1][1],
         )
-        separation = (
-            None
-            if step.gap
-            else find_separation(detector.columns, detector.readings(end_s, last_s), tuning.steps)
+        after, stuck = (
+            detector.readings(end_s, last_s),
+            self._frozen(SETTLED.spans(self.windows, disturbance)[1]),
         )
-        steady_s = last_s if separation or step.gap else detector.steady_until(end_s, last_s)
-        if steady_s < last_s:
-            disturbance = disturbance._replace(quiet_until_s=steady_s)
+        after.values[:, ~trusted(bad + stuck, len(self.probes))] = np.nan
+        separation = None if step.gap else find_separation(detector.columns, after, tuning.steps)
+        if separation:  # whatever it was, the grid is not as before
+            changes = {one: mass * (one.lasts and one is not NONE) for one, mass in families.items()}
+            families = changes if any(changes.values()) else families
         if step.fault and not disturbance.sequel:  # a reclosing far from every PMU is too faint to be a step
             sought = detector.likeliest_step(
-                end_s + tuning.shortest_dead_time_s, min(step.offset_s + LONGEST_DEAD_TIME_S, steady_s)
+                end_s + tuning.shortest_dead_time_s, min(step.offset_s + LONGEST_DEAD_TIME_S, last_s)
             )
             disturbance = _with_reclosing(disturbance, sought) if sought else disturbance
             families = {
@@ -137,8 +138,23 @@ class Judge:
             weight = tuning.lone_weight if self.settings.response == "field" else 1.0
             weight = tuning.lone_weight_after_fault if step.fault and lasting == [JUMP] else weight
             observations[lasting[0]] = replace(observations[lasting[0]], weight=weight)
-        unsteady_s = steady_s if steady_s < last_s else None
-        return Reading(observations, families, bad, spans, unsteady_s, separation) if lasting else None
+        return Reading(observations, families, bad, spans, None, separation) if lasting else None
+
+    def while_steady(
+        self, step: Step, disturbance: Disturbance, bad: tuple[BadChannels, ...]
+    ) -> Reading | None:
+        """With the settled window cut short, if it is not one ringdown around one level."""
+        end_s, last_s = (
+            (disturbance.sequel or disturbance.span)[1],
+            SETTLED.spans(self.windows, disturbance)[1][1],
+        )
+        steady_s = last_s if step.gap else self.detector.steady_until(end_s, last_s)
+        reading = (
+            self.all_frames(step, disturbance._replace(quiet_until_s=steady_s), bad)
+            if steady_s < last_s
+            else None
+        )
+        return reading and reading._replace(unsteady_s=steady_s)
 
     def _observe(
         self, views: Sequence[View], disturbance: Disturbance, bad: Sequence[BadChannels]

@@ -27,7 +27,7 @@ from gridsleuth.settings import Settings
 from gridsleuth.tracking.beam import Beam, after_if_solvable
 from gridsleuth.tracking.judge import Judge, Reading
 from gridsleuth.tracking.remarks import remarks_on
-from gridsleuth.tracking.revisions import Revisions
+from gridsleuth.tracking.revisions import NEWS, Revisions
 from gridsleuth.tracking.signals import History
 from gridsleuth.tracking.steps import Step, StepDetector
 
@@ -220,18 +220,33 @@ class Scanner:
         bad = () if step.gap else judge.sawtooth(step.offset_s - reach_s, step.offset_s + reach_s)
         if bad and step.offset_s > self._cleared_s:
             return self._without_resets(bad[0], step.offset_s)
-        prepared: list[Belief] = []
-        for joined in dict.fromkeys([sequel, None]):
-            disturbance = self._disturbance(end_s, joined)
-            if reading := judge.all_frames(step, disturbance, bad):
-                prepared = prepared or [judge.prepared(node.belief, reading) for node in self.beam.nodes]
-                posteriors = [judge.posterior(belief, reading, self.width) for belief in prepared]
-                likeliest = posteriors[int(np.argmax(self.beam.log_weights(posteriors)))]
-                best = likeliest.candidates[0].event
-                if not joined or (
-                    likeliest.explained and not best.change.is_empty and best.lasts == joined.fault
+        joined, disturbance = sequel, self._disturbance(end_s, sequel)
+        reading = judge.all_frames(step, disturbance, bad)
+        if reading:
+            beliefs = [judge.prepared(node.belief, reading) for node in self.beam.nodes]
+            posteriors, likeliest = self._weighed(beliefs, reading)
+            if (
+                sequel
+                and not sequel.fault
+                and (likeliest.candidates[0].event.lasts or not likeliest.explained)
+            ):
+                joined, disturbance = None, self._disturbance(end_s, None)  # two events, and no reclosing
+                if reading := judge.all_frames(step, disturbance, bad):
+                    posteriors, likeliest = self._weighed(beliefs, reading)
+            # What the whole window shows may be something that began later in it.
+            is_event = not likeliest.candidates[0].event.change.is_empty
+            if (
+                reading
+                and is_event
+                and not reading.separation
+                and (early := judge.while_steady(step, disturbance, bad))
+            ):
+                rivals = self._weighed(beliefs, early)
+                if not any(
+                    one.event == likeliest.candidates[0].event and one.probability > NEWS
+                    for one in rivals[1].candidates
                 ):
-                    break
+                    reading, (posteriors, likeliest) = early, rivals
         self._steps = [one for one in later if not joined or one.offset_s > joined.offset_s]
         absorbed = [one for one in later if one not in self._steps and one in self._announced]
         announced = step in self._announced
@@ -250,10 +265,20 @@ class Scanner:
         )
         after = np.where(trusted(reading.bad, len(self.probes)), reading.lead.after, np.nan)
         findings = list(
-            self._revisions.add(self._finding(remarks_on(step, joined, reading), step, excerpt), after)
+            self._revisions.add(
+                self._finding(
+                    remarks_on(step, joined, reading, likeliest.candidates[0].event), step, excerpt
+                ),
+                after,
+            )
         )
         note = f"This step is a part of the disturbance at {step.offset_s:.2f} s."
         return findings + [self._no_event(one, notes=(note,)) for one in absorbed]
+
+    def _weighed(self, beliefs: Sequence[Belief], reading: Reading) -> tuple[list[Posterior], Posterior]:
+        """Under each history, and under the one that then is likeliest."""
+        posteriors = [self._judge.posterior(belief, reading, self.width) for belief in beliefs]
+        return posteriors, posteriors[int(np.argmax(self.beam.log_weights(posteriors)))]
 
     def _is_finding(
         self, step: Step, disturbance: Disturbance, reading: Reading, posterior: Posterior

@@ -15,6 +15,7 @@ from gridsleuth.formats.networks.notes import listed
 from gridsleuth.model.arrays import Table
 from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
 from gridsleuth.model.switchgear import Nodes, Switches, Switchgear
+from gridsleuth.physics.machines import STIFF_REACTANCE
 
 # A row holds the model's columns, with bus numbers for bus indices, and its `place` in the file. It may also
 # hold `node` (or `from_node` and `to_node`), and `estimated` if the file does not store its power. A load
@@ -29,6 +30,8 @@ def plausible_reactance(reactance: float, rating: float, power: complex, step_up
     """A machine's source reactance, or 0 where it or the machine's base is evidently a placeholder."""
     least, most = PLAUSIBLE_REACTANCE
     is_plausible = least <= reactance <= most and abs(power) <= 1.5 * rating and rating > 0
+    if 0 < reactance < STIFF_REACTANCE and not step_up:
+        return reactance  # perhaps an infinite bus
     return reactance + max(step_up, 0) if is_plausible else 0.0
 
 

@@ -14,12 +14,9 @@ class Controls(NoiseTerm):
         devices, tuning, point = conditions.devices, conditions.tuning, conditions.devices.point
         sizes, units, sag = devices.sizes, point.network.generators.bus, devices.moved(outcome)[1]
         imbalance = outcome.state[len(outcome.state) - len(point.slack) :][point.island[units]]
-        switched = [point.drawn[terminal] for terminal, _ in change.moves if terminal < len(point.drawn)]
-        switched += [edit.amount for edit in change.edits if edit.parameter == "power"]
-        swing = tuning.swing * np.abs(switched).max(initial=0.0) * np.sqrt(sizes / sizes.sum())
-        machine_p = np.hypot(tuning.pickup * sizes * imbalance, swing)
+        machine_p = tuning.pickup * sizes * imbalance
         # Stabilisers and rotor angles turn doubt about a machine's P into doubt about its Q.
         machine_q = np.hypot(tuning.support * devices.gain * sag[units], tuning.excitation * machine_p)
         load = devices.demand_after(outcome) * sag[point.network.loads.bus]
         loads = tuning.load_p_exponent * load.real + 1j * tuning.load_q_exponent * load.imag
-        return devices.by_bus(devices.variances(machine_p + 1j * machine_q, loads), change)
+        return devices.by_bus(devices.variances(machine_p + 1j * machine_q, loads) * ~devices.lost(outcome))

@@ -7,7 +7,6 @@ from gridsleuth.identify.response import Outcome
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.change import Change
-from gridsleuth.model.moves import OFF
 from gridsleuth.model.network import Port
 from gridsleuth.physics.responses import LEVEL_GAIN, VOLTAGE_GAIN
 
@@ -46,9 +45,8 @@ class StaleDispatch(NoiseTerm):
         drawn, first, terminals = devices.point.drawn, len(devices.point.wiring.ends), [*dict(change.moves)]
         if not terminals:
             return None
-        switched, relative = np.zeros(len(devices.bus), bool), 0.0
-        switched[[t - first for t, to in change.moves if to == OFF and 0 <= t - first < len(switched)]] = True
-        if ends := [terminal for terminal in terminals if terminal < first]:
+        switched, relative = devices.lost(outcome), 0.0
+        if not switched.any() and (ends := [terminal for terminal in terminals if terminal < first]):
             largest = max(ends, key=lambda terminal: abs(drawn[terminal]))
             relative = tuning.stale_injection * doubt.staleness
             if drawn[largest] == 0:

@@ -14,9 +14,8 @@ from gridsleuth.identify.features import Features
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.response import Outcome
 from gridsleuth.identify.tuning import Tuning
-from gridsleuth.model.arrays import Complexes, Floats, Ints
+from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.change import Change
-from gridsleuth.model.moves import OFF
 from gridsleuth.model.network import Port
 from gridsleuth.physics.parameters import branch_slopes
 from gridsleuth.physics.power_flow import OperatingPoint
@@ -83,12 +82,13 @@ class Devices:
         spread[: len(self.sizes)], spread[len(self.sizes) :] = machines, loads
         return np.array([spread.real**2, spread.imag**2])
 
-    def by_bus(self, variances: Floats, change: Change | None = None) -> Noise:
-        """A device that the change switches off has no error."""
-        first = self.point.network.port_start[Port.GENERATOR]
-        for terminal, destination in change.moves if change else ():
-            if destination == OFF and 0 <= terminal - first < len(self.bus):
-                variances[:, terminal - first] = 0.0
+    def lost(self, outcome: Outcome) -> Bools:
+        """Those that an event switches off or leaves without a voltage."""
+        first = len(self.point.wiring.ends)
+        before, after = (drawn[first : first + len(self.bus)] for drawn in (self.point.drawn, outcome.drawn))
+        return np.asarray((after == 0) & (before != 0))
+
+    def by_bus(self, variances: Floats) -> Noise:
         summed = [np.bincount(self.bus, part, len(self.point.vm)) for part in variances]
         return Noise(injections=np.column_stack(summed).ravel().astype(float))
 

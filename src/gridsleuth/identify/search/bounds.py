@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.identify.search.linear import ANYTHING, LINEAR, Fingerprints
+from gridsleuth.identify.search.linear import ANYTHING, STIFF, Fingerprints
 from gridsleuth.identify.search.subspace import Subspaces
 from gridsleuth.identify.tuning import Allowances, Tuning
 from gridsleuth.model.arrays import Floats, Ints
@@ -134,16 +134,19 @@ def bound_events(
             collapse = 2 * min(
                 allowance.collapse_rate * max(strain - allowance.safe_strain, 0.0), allowance.most_collapse
             )
-            lower = min(
-                estimate,
-                floor if remote else _least_misfit(estimate, floor, projection, error, allowance) + collapse,
+            least = 0.0 if prints.standing[event] == STIFF else floor
+            lower = (
+                least
+                if remote and least
+                else _least_misfit(estimate, least, projection, error, allowance) + collapse
             )
+            lower = min(estimate, lower)
             # However nonlinear, a loud event does not turn into a faint one.
             excess = allowance.least_length * length - signal
             lower = min(estimate, max(lower, projection.noise + excess * excess if excess > 0 else 0.0))
             if strain > allowance.most_strain and site_start[site + 1] - site_start[site] == 1:
                 lower = min(lower, projection.noise)
-            if prints.standing[event] != LINEAR:
+            if prints.standing[event] > STIFF:
                 estimate, lower = (
                     np.inf,
                     0.0 if prints.standing[event] == ANYTHING and allowance.unbounded else floor,

@@ -22,7 +22,9 @@ from gridsleuth.sparse.dense import dot, eliminate
 from gridsleuth.sparse.inverse import inverse_among
 
 # What is known of an event before it is solved.
-LINEAR, ANY_SIZE, ANYTHING = range(3)
+# A STIFF one, such as a breaker's, is a small difference of huge injections, which its site's products cannot resolve.
+LINEAR, STIFF, ANY_SIZE, ANYTHING = range(4)
+RESOLVED = 1e3  # the most that its injections may be, as a multiple of the switched power
 # The columns that follow those of the site's buses and of a new section: in an event's terms, and in its system.
 BY_IMBALANCE, POWER = 2, 3
 EVENT, UNIT_P, UNIT_Q = 2, 3, 4
@@ -107,6 +109,11 @@ def fill_fingerprints(
                 for i in range(size):
                     if coefficients[i] != 0.0:
                         square += coefficients[i] * dot(coefficients, gram[i * size :])
+                switched = injected = 0.0
+                for i in range(old):
+                    switched = max(switched, abs(change[i * (old + 4) + old + POWER]))
+                    injected = max(injected, abs(coefficients[i]))
+                standing = STIFF if injected > RESOLVED * switched else LINEAR
             out.length[event], out.strain[event] = np.sqrt(max(square, 0.0)), strain
             out.spill[event], out.standing[event] = spill, standing
             out.darkens[event], out.witness[event] = (

@@ -184,6 +184,7 @@ class Pool:
             overrated = max(one.projection.noise - 0.5 * one.projection.aligned - screened, 0.0)
             allowed = overrated + forgiven * (1 if one.response.exact else self.tuning.forgiveness)
             shift += one.weight * float(one.cost(screened + lenient * allowed))
+            shift += one.weight * lenient * max(one.best_side_evidence - own.side_evidence - 1, 0.0)
         return shift
 
     def log_joint(self) -> Floats:

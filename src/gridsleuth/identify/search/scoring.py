@@ -61,6 +61,7 @@ class ViewScore(NamedTuple):
     residual: Floats
     stretch: float = 1.0  # of the fingerprint, as fitted
     loose: float = 0.0  # the probability that it is loose
+    side_evidence: float = 0.0  # which is a part of the log-likelihood, and which the screen does not see
 
 
 class Score(NamedTuple):
@@ -151,11 +152,10 @@ class _Form:
         combination[3] = -self.to_stretch @ combination
         residual = combination @ self.basis
         density += float(likelihood.tails(self.covariance, residual[None])[0])
-        if not likelihood.response.exact:
-            density += likelihood.view.side_evidence(
-                likelihood.conditions, likelihood.observation, self.outcome
-            )
-        return ViewScore(density, misfit, self.covariance, residual, 1 - float(combination[3]), loose)
+        side = likelihood.side_evidence(self.outcome)
+        return ViewScore(
+            density + side, misfit, self.covariance, residual, 1 - float(combination[3]), loose, side
+        )
 
 
 def _site_directions(likelihood: Likelihood, change: Change) -> list[Floats]:

@@ -8,12 +8,12 @@ from gridsleuth.identify.catalog import Sites
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
 from gridsleuth.identify.search.bounds import Allowance, Bounds, Projection, bound_events, bound_sites
-from gridsleuth.identify.search.linear import Fingerprints, fill_fingerprints
+from gridsleuth.identify.search.linear import STIFF, Fingerprints, fill_fingerprints
 from gridsleuth.identify.search.losses import Losses
 from gridsleuth.identify.search.rewired import Linearised
 from gridsleuth.identify.search.subspace import Meters, Subspaces, build_subspaces, gains, meters_of
 from gridsleuth.identify.tuning import Tuning
-from gridsleuth.model.arrays import Floats, Ints
+from gridsleuth.model.arrays import Floats, Ints, expand_ranges
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.physics.circuit import copy_flow
 from gridsleuth.physics.probes import IA, VA
@@ -98,7 +98,22 @@ class Screen:
 
         events = (start[sites + 1] - start[sites]).sum()
         in_lanes(run, len(sites), 300 * max(len(sites), 1) / max(events, 1))
+        which, events = expand_ranges(start[sites], start[sites + 1])
+        stiff = self.prints.standing[events] == STIFF
+        for site, event in zip(sites[which[stiff]].tolist(), events[stiff].tolist(), strict=True):
+            self.prints.length[event] = np.sqrt(
+                self.covariance.distances(self._fingerprint(site, event)[None])[0]
+            )
         self._ready[sites] = True
+
+    def _fingerprint(self, site: int, event: int) -> Floats:
+        sensitivity, spaces, prints = self.features.sensitivity, self.spaces, self.prints
+        along = np.zeros(2 * sensitivity.buses + len(self.features.valid))
+        along[spaces.directions[spaces.start[site] : spaces.start[site + 1]]] = prints.coefficients[
+            prints.start[event] : prints.start[event + 1]
+        ]
+        injected, direct = np.split(along, [2 * sensitivity.buses])
+        return np.asarray((sensitivity.response(injected) + direct) * self.features.valid)
 
     def project(self, change: Floats, darkness: float = 0.0, whitened: Floats | None = None) -> Projection:
         if whitened is None:

@@ -67,13 +67,7 @@ def weigh_unlisted(search: Search) -> Unlisted:
         joint += one.weight * one.log_density(
             np.maximum(square - gains, 0.0), covariance.log_determinant + widening
         )
-        if (
-            not one.response.exact
-        ):  # it may cause any imbalance, so it does as well here as the leader or as none
-            outcomes = search.results[search.leader][one].outcome, one.response.unchanged
-            joint += one.weight * max(
-                one.view.side_evidence(one.conditions, one.observation, each) for each in outcomes
-            )
+        joint += one.weight * one.best_side_evidence  # it may cause any imbalance
     chances = np.exp(joint - joint.max()).sum(axis=1)
     ends = network.terminal_bus[np.concatenate([branches, branches + count])]
     shares = np.concatenate(

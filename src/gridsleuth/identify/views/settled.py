@@ -12,6 +12,7 @@ from gridsleuth.identify.views.view import View
 from gridsleuth.identify.windows import Disturbance, Windows, average
 from gridsleuth.physics.probes import VA, F
 from gridsleuth.physics.responses import FREQUENCY_DROOP
+from gridsleuth.physics.rotation import common_rotation
 
 
 class Settled(View):
@@ -33,21 +34,49 @@ class Settled(View):
         before, after = windows.mean(*spans[0]), windows.mean(*spans[1], max(haste, 1.0))
         swing = max(haste, 1.0) * _swing(windows, spans[0][1] + tuning.swing_from_s, spans[1][1])
         agitation = tuning.agitation_p * swing, tuning.agitation_q * swing
+        turning = math.nan
+        if not (windows.probes.quantity == F).any():
+            turning = _turning_hz(windows, *spans[1]) - _turning_hz(windows, *spans[0])
         settled = windows.observation(before, after, spans, tuning.settled_weight, agitation)
-        return replace(settled, shaken=windows.shaken(disturbance))
+        return replace(
+            settled, shaken=windows.shaken(disturbance), turning_hz=None if math.isnan(turning) else turning
+        )
 
-    def side_evidence(self, conditions: Conditions, observation: Observation, outcome: Outcome) -> float:
+    def side_evidence(
+        self, conditions: Conditions, observation: Observation, outcome: Outcome | None
+    ) -> float:
         """Frequency is weak evidence for an imbalance, since a model seldom has every governor."""
-        if observation.before is None:
+        quantity, after = conditions.features.sensitivity.probes.quantity, observation.after
+        change = observation.turning_hz
+        if (
+            observation.before is not None
+            and (read := (quantity == F) & np.isfinite(after - observation.before) & (after > 1)).any()
+        ):
+            change = float(np.median((after - observation.before)[read]))
+        # Angles that do not turn at all may be against the centre of inertia, which says nothing.
+        if change is None or (
+            change is observation.turning_hz and abs(change) < conditions.tuning.frequency_noise
+        ):
             return 0.0
-        change, after = observation.after - observation.before, observation.after
-        channels = (conditions.features.sensitivity.probes.quantity == F) & np.isfinite(change) & (after > 1)
-        if not channels.any():
-            return 0.0
-        predicted = float(np.nan_to_num(-FREQUENCY_DROOP * (after * outcome.readings)[channels]).mean())
+        predicted, islands = change, conditions.features.sensitivity.metered_islands
+        if outcome:
+            imbalance = outcome.state[len(outcome.state) - len(conditions.devices.point.slack) :][
+                islands
+            ].mean()
+            predicted = -FREQUENCY_DROOP * conditions.tuning.nominal_hz * float(imbalance)
         variance = conditions.tuning.frequency_noise**2 + predicted**2
-        misfit = (float(np.median(change[channels])) - predicted) ** 2 / variance
+        misfit = (change - predicted) ** 2 / variance
         return -0.5 * math.log(variance) - 2 * math.log1p(misfit / 3)  # Student's t, 3 degrees of freedom
+
+
+def _turning_hz(windows: Windows, start_s: float, end_s: float) -> float:
+    """How fast the voltages turn together. NaN where that is unknown, as against a reference bus."""
+    frames = windows.raw(start_s, end_s)
+    angles = np.radians(frames.values[:, windows.probes.quantity == VA])
+    is_referred = angles.size and (np.fmax.reduce(np.abs(angles)) < 1e-9).any()
+    if len(angles) < 5 or not angles.size or is_referred or windows.frame_s > 0.25:
+        return math.nan
+    return common_rotation(np.diff(angles, axis=0).ravel()) / (2 * math.pi * windows.frame_s)
 
 
 def _swing(windows: Windows, start_s: float, end_s: float) -> float:

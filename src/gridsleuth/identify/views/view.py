@@ -31,6 +31,8 @@ class View:
         """Its windows in time and its weight. None where the frames do not give this view."""
         return None
 
-    def side_evidence(self, conditions: Conditions, observation: Observation, outcome: Outcome) -> float:
-        """The log-likelihood of readings that are no function of the state."""
+    def side_evidence(
+        self, conditions: Conditions, observation: Observation, outcome: Outcome | None
+    ) -> float:
+        """The log-likelihood of readings that are no function of the state. With no outcome, nearly the most of any."""
         return 0.0
