@@ -99,11 +99,19 @@ class Furnace(NoiseTerm):
 
 
 def test_a_new_source_of_error_explains_a_change_away():
-    network, settings = case("case118"), Settings(kinds="none,load", response="textbook")
-    belief = Belief.filed(network, pmu_channels(network, PMUS), settings)
-    (pair,) = simulate_snapshots(
-        network, belief.probes.names, ["load:59"], replace(settings, noise_angle=0.02)
+    network, settings = (
+        case("case118"),
+        Settings(
+            kinds="none,load",
+            response="textbook",
+            noise_angle=0.3,
+            noise_magnitude=3e-3,
+            noise_current=0.05,
+            top=200,
+        ),
     )
+    belief = Belief.filed(network, pmu_channels(network, PMUS), settings)
+    (pair,) = simulate_snapshots(network, belief.probes.names, ["load:59"], settings)
     observation = Observation(belief.probes.vector(pair.before), belief.probes.vector(pair.after))
     noisy = Settled()
     noisy.noise = (*Settled.noise, Furnace())

@@ -10,8 +10,8 @@ from oracle import case, edited
 
 import gridsleuth
 from gridsleuth.live import disagreements
+from gridsleuth.live.disagreements import topology_corrections
 from gridsleuth.model.recording import Frames
-from gridsleuth.tracking.audit import topology_corrections
 from gridsleuth.tracking.scanner import Scanner
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridsleuth.GridsleuthWarning")

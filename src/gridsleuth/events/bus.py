@@ -15,7 +15,7 @@ from gridsleuth.model.network import Network
 
 class BusOutage(Family):
     kind, syntax, example, weight = "bus", NUMBER, "bus:7", 2
-    field_only, fault_odds = True, 4.0
+    field_only, fault_odds, slow_fault_odds = True, 4.0, 8.0
 
     def table(self, network: Network, energised: Bools) -> MoveTable:
         """The bus's own terminals, then the far ends of its branches. A bus with one branch is lost with that line."""

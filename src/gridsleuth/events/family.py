@@ -63,6 +63,7 @@ class Family(ABC):
     example: str
     weight: float  # its prior mass by default, in events of a hundred
     fault_odds = 0.2  # how many times likelier it is after a fault
+    slow_fault_odds = 1.0  # and again, where that outlasted the first protection
     field_only = False  # whether only the default method with a field response considers it unasked
     lasts = True
 

@@ -12,7 +12,7 @@ from gridsleuth.model.network import Network
 
 class NoChange(Family):
     kind, syntax, example, weight = "none", "", "none", 15
-    fault_odds = 3.0
+    fault_odds, slow_fault_odds = 3.0, 0.3
 
     def table(self, network: Network, energised: Bools) -> MoveTable:
         return MoveTable.of([()])

@@ -13,7 +13,7 @@ LONGEST_DEAD_TIME_S = 2.0
 class Reclosing(BranchFamily):
     kind, example, weight, action = "reclose", "reclose:4-5#1=0.5", 4, "opened and reclosed"
     syntax = rf"{BranchFamily.syntax}(?:={SIZE})?"
-    lasts, field_only, fault_odds = False, True, 10.0
+    lasts, field_only, fault_odds, slow_fault_odds = False, True, 10.0, 0.3
 
     def parse(self, network: Network, match: re.Match[str]) -> Event:
         event = super().parse(network, match)

@@ -121,6 +121,9 @@ class Tuning:
     )
     fault_on_branch: float = constant(0.85, "chance, against one at a bus", "typical")
     fault_elsewhere: float = constant(0.02, "chance that what opens is not what was faulted", "typical")
+    slow_fault_s: tuple[float, float] = constant(
+        (0.13, 0.01), "s that outlast the first protection; ±", "typical"
+    )
     sag_error: float = constant(0.1, "of each channel's sag", "fitted")
 
     # Wrong statuses

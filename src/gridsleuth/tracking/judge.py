@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from gridsleuth.events.none import NONE
 from gridsleuth.events.reclose import LONGEST_DEAD_TIME_S
@@ -174,7 +175,13 @@ class Judge:
         """A fault makes what protection does likelier. Most faint steps and most gaps hold no switching."""
         tuning, prior = self.tuning, self.settings.prior()
         if step.fault:
-            return {family: mass * family.fault_odds for family, mass in prior.items()}
+            slow = float(
+                expit(((step.fault_duration_s or 0.0) - tuning.slow_fault_s[0]) / tuning.slow_fault_s[1])
+            )
+            return {
+                family: mass * family.fault_odds * family.slow_fault_odds**slow
+                for family, mass in prior.items()
+            }
         odds = (
             tuning.none_in_gap
             if step.gap

@@ -1,0 +1,249 @@
+"""Wrong impedances, wrong statuses and wild noise."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from oracle import case, edited
+
+import gridsleuth
+from gridsleuth import Identifier, Settings, check_model, parse_event, pmu_channels, simulate_snapshots
+from gridsleuth.identify import covariance as covariances
+from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.covariance import Covariance
+from gridsleuth.identify.features import Features
+from gridsleuth.identify.noise.branches import branch_errors, with_errors
+from gridsleuth.identify.noise.term import Devices
+from gridsleuth.identify.search.subspace import build_subspaces, meters_of
+from gridsleuth.identify.tuning import TUNING
+from gridsleuth.model.moves import OFF, MoveTable
+from gridsleuth.physics.admittance import branch_admittances
+from gridsleuth.physics.balance import terminal_powers
+from gridsleuth.physics.outcomes import EventSolver
+from gridsleuth.physics.probes import P, Probes, Q
+from gridsleuth.physics.sensitivity import Sensitivity
+
+PMUS = [5, 12, 17, 25, 37, 49, 59, 69, 80, 85, 100, 105]
+
+
+def rough(network, impedance=0.05, dispatch=0.1, seed=0):
+    rng, loads, units = np.random.default_rng(seed), network.loads, network.generators
+    network = with_errors(network, impedance * rng.normal(size=(4, len(network.branches))), TUNING)
+    return replace(
+        network,
+        loads=replace(loads, power=loads.power * rng.normal(1, dispatch, len(loads))),
+        generators=replace(units, power=units.power * rng.normal(1, dispatch, len(units))),
+    )
+
+
+def steady(grid, pmus=PMUS):
+    return simulate_snapshots(grid, pmu_channels(grid, pmus), ["none"])[0].before
+
+
+def test_the_slopes_of_branch_parameters_match_finite_differences():
+    point = gridsleuth.solve_power_flow(case("case57"))
+    solver, devices = EventSolver(point, "field"), Devices(point)
+    for parameter, slopes in enumerate(branch_errors(devices, devices.slopes, TUNING)):
+        errors = 1e-6 * np.outer(np.arange(4) == parameter, np.ones(len(point.network.branches)))
+        wiring = point.wiring._replace(ends=branch_admittances(with_errors(point.network, errors, TUNING)))
+        drawn = [
+            terminal_powers(solver.circuit._replace(wiring=one), solver.flow)
+            for one in (point.wiring, wiring)
+        ]
+        assert np.abs(slopes).max() > 1e-3
+        np.testing.assert_allclose((drawn[1] - drawn[0])[: len(slopes)] / 1e-6, slopes, atol=2e-5)
+
+
+def test_the_covariance_with_errors_of_branches_matches_the_dense_matrix():
+    network, rng = case("case30"), np.random.default_rng(0)
+    point, count = gridsleuth.solve_power_flow(network), len(network.branches)
+    probes = Probes.of(network, [*pmu_channels(network, [6, 10, 27]), "p_12_14_1", "q_14_12_1"])
+    solver, devices = EventSolver(point, "jump"), Devices(point)
+    sensitivity = Sensitivity(solver.circuit, solver.flow, probes)
+    errors, turns = (
+        0.05 * branch_errors(devices, devices.slopes, TUNING),
+        Features(sensitivity, sensitivity.usable).turns,
+    )
+    noise, injections = rng.uniform(1e-7, 1e-6, len(probes)), rng.uniform(0, 1e-5, 60)
+    covariance = Covariance(sensitivity, 1 / noise, injections, turns, errors)
+
+    def effects(of):
+        g = np.column_stack([of.response(unit) for unit in np.eye(60)])
+        each = [
+            of.drawn_response(row * (np.arange(2 * count) % count == k))
+            for row in errors
+            for k in range(count)
+        ]
+        return g, np.column_stack([g * np.sqrt(injections), *each])
+
+    g, sources = effects(sensitivity)
+    dense = np.diag(noise) + sources @ sources.T + turns.T @ turns
+    y, inverse = rng.normal(size=(5, len(dense))), np.linalg.inv(dense)
+    np.testing.assert_allclose(covariance.whiten(y), y @ inverse, rtol=1e-4, atol=10)
+    np.testing.assert_allclose(covariance.precisions, inverse.diagonal(), rtol=1e-4)
+    assert covariance.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-3)
+    drawn = rng.normal(size=2 * count) + 1j * rng.normal(size=2 * count)
+    transposed = (sensitivity.drawn_correlation(y[0]).conj() * drawn).real.sum()
+    assert y[0] @ sensitivity.drawn_response(drawn) == pytest.approx(transposed)
+
+    sites = MoveTable.regular(np.arange(count)[:, None] + np.array([0, count]), OFF)
+    spaces = build_subspaces(
+        point.wiring, sites, meters_of(sensitivity, 1 / noise), sensitivity.rows, covariance.gram
+    )
+    for site in range(count):
+        columns = np.hstack([g, np.eye(len(g))])[
+            :, spaces.directions[spaces.start[site] : spaces.start[site + 1]]
+        ]
+        stored = spaces.grams[spaces.square_start[site] : spaces.square_start[site + 1]]
+        np.testing.assert_allclose(stored, (columns.T @ inverse @ columns).ravel(), rtol=1e-3, atol=2.0)
+
+    flows = Probes(("",) * 2 * count, np.repeat([P, Q], count), np.tile(np.arange(count), 2), None, None)
+    own = effects(Sensitivity(solver.circuit, solver.flow, flows))[1]
+    plain = np.linalg.inv(np.diag(noise) + sources @ sources.T)
+    left = np.diag(own @ own.T - own @ sources.T @ plain @ sources @ own.T).reshape(2, -1).sum(axis=0)
+    np.testing.assert_allclose(covariance.flow_spread, np.sqrt(left), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("impedance", "least", "most"), [(0.0, 0.0, 0.0), (0.05, 0.025, 0.1), (0.15, 0.09, 0.2)]
+)
+def test_the_readings_say_how_rough_the_model_is(impedance, least, most):
+    grid = case("case118")
+    belief = Belief.filed(rough(grid, impedance, 2 * impedance), pmu_channels(grid, PMUS), Settings())
+    fitted = belief.brought_to(belief.probes.vector(steady(grid)), TUNING)
+    assert least <= fitted.doubt.roughness <= most
+    assert not fitted.offset.any()
+
+
+def test_many_miswired_channels_are_found_together(monkeypatch):
+    grid, factorised, factorise = case("case118"), [], covariances.factorise
+    readings = steady(grid)
+    wrong = [next(name for name in readings if name.startswith(f"im_{pmu}_")) for pmu in PMUS]
+    belief = Belief.filed(rough(grid), readings, Settings())
+    monkeypatch.setattr(covariances, "factorise", lambda *given: factorised.append(1) or factorise(*given))
+    fitted = belief.brought_to(
+        belief.probes.vector(readings | {name: readings[name] + 3 for name in wrong}), TUNING
+    )
+    found = {belief.probes.names[k] for k in np.flatnonzero(fitted.offset)}
+    assert set(wrong) <= found <= {*wrong, *(name.replace("im_", "ia_") for name in wrong)}
+    assert len(factorised) < 35
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_model_names_trips_and_is_never_sure_of_another(seed):
+    grid = case("case118")
+    channels, events = (
+        pmu_channels(grid, PMUS),
+        ["line:38-65#1", "line:26-30#1", "gen:89#1", "load:54", "line:64-65#1"],
+    )
+    identifier = Identifier(rough(grid, seed=seed), channels)
+    for event, pair in zip(events, simulate_snapshots(grid, channels, events, seed=seed), strict=True):
+        diagnosis = identifier.identify(pair.before, pair.after)
+        assert {str(one.event): one.probability for one in diagnosis.candidates}.get(event, 0) > 0.2, (
+            diagnosis
+        )
+        assert diagnosis.explained
+
+
+def test_sections_in_series_share_the_probability_on_a_rough_model():
+    """Bus 63 has no load, and no PMU is near enough to see which of its two branches opened."""
+    grid = case("case118")
+    channels = pmu_channels(grid, [17, 37, 49, 54, 69, 80], currents=False)
+    (pair,) = simulate_snapshots(grid, channels, ["line:63-64"])
+    diagnosis = Identifier(rough(grid), channels, Settings(kinds="line")).identify(pair.before, pair.after)
+    chances = {str(one.event): one.probability for one in diagnosis.candidates}
+    assert min(chances["line:63-64#1"], chances["line:63-59#1"]) > 0.1
+
+
+def test_an_event_that_the_model_cannot_solve_keeps_a_likelihood():
+    grid = case("case14")
+    model = replace(grid, loads=replace(grid.loads, power=2.6 * grid.loads.power))
+    model = edited(model, "generators", slice(1, None), q_max=0.2)
+    belief, event = (
+        Belief.filed(model, pmu_channels(grid, [2, 9]), Settings()),
+        parse_event(model, "line:1-2"),
+    )
+    with pytest.raises(gridsleuth.PowerFlowError):
+        EventSolver(belief.point, "field").after(event)
+    (outcome,) = belief.response("field", TUNING).solve([event.change])
+    after = belief.probes.mapping(outcome.readings)
+    before = belief.probes.mapping(belief.response("field", TUNING).unchanged.readings)
+    assert outcome.relaxed
+    assert Identifier(model, belief.probes.names).identify(before, after).candidates[0].event == event
+
+
+def test_under_cauchy_noise_the_default_names_as_many_as_hubers_loss():
+    network, rng = case("case57"), np.random.default_rng(0)
+    settings = Settings(kinds="line", response="textbook", reference="slack", load_drift=0, max_events=1)
+    settings = replace(settings, noise_angle=np.degrees(1e-3), noise_magnitude=1e-3)
+    channels = pmu_channels(network, [3, 4, 5, 6, 9, 12, 13, 14, 15, 18, 32, 34, 35, 49], currents=False)
+    probes, solver = (
+        Probes.of(network, channels),
+        EventSolver(gridsleuth.solve_power_flow(network, "textbook"), "textbook"),
+    )
+    table = gridsleuth.events.FAMILIES["line"].table(network, np.ones(57, bool))
+    out, right = solver.solve(table, np.arange(table.size), probes), np.zeros(2)
+    methods = (
+        Identifier(network, channels, settings),
+        gridsleuth.build_method("flier", network, channels, settings, loss="huber"),
+    )
+    for row in np.flatnonzero(out.solved & np.isfinite(out.readings).all(axis=1)):
+        pair = [
+            probes.mapping(one + 1e-3 * rng.standard_cauchy(len(one)))
+            for one in (solver.readings(probes), out.readings[row])
+        ]
+        right += [method.identify(*pair).candidates[0].event.moves == table.moves(row) for method in methods]
+    assert right[0] >= right[1] > 20
+
+
+@pytest.mark.parametrize(
+    ("in_grid", "in_model", "correction"),
+    [
+        ("line:38-65", "none", "line:38-65#1"),
+        ("none", "line:38-65", "close:38-65#1"),
+        ("gen:10", "none", "gen:10#1"),
+        ("none", "gen:89", "start:89#1"),
+        ("split:30/26,38", "none", "split:30/26#1,38#1"),
+    ],
+)
+def test_check_ranks_the_switching_that_mends_the_model(in_grid, in_model, correction):
+    grid, model = (parse_event(case("case118"), name).apply(case("case118")) for name in (in_grid, in_model))
+    channels = pmu_channels(case("case118"), PMUS)
+    result = check_model(rough(model, dispatch=0.03), simulate_snapshots(grid, channels, ["none"])[0])
+    assert {str(one.event): one.probability for one in result.candidates}.get(correction, 0) > 0.2, result
+    assert not result.consistent
+    if str(result.candidates[0].event) == correction:
+        angles = [name.startswith("va_") for name in channels]
+        assert np.std(result.residuals.after[angles]) < np.std(result.residuals.before[angles])
+
+
+def test_check_says_what_it_could_not_have_seen():
+    network = case("case118")
+    hidden = parse_event(network, "line:114-115").apply(network)
+    result = check_model(rough(network, dispatch=0.03), steady(hidden))
+    assert (result.consistent, str(result.candidates[0].event)) == (True, "none")
+    assert "line:114-115#1" in result.unseen.events
+    assert "line:38-65#1" not in result.unseen.events
+    assert "Not confirmed" in str(result)
+
+
+@pytest.mark.parametrize("spoil", [{"ia_37_38_1": 180}, {"va_49": 120}, {"im_80_81_1": 2.0}], ids=str)
+def test_check_tells_a_miswired_channel_from_a_wrong_status(spoil):
+    network = case("case118")
+    readings = steady(network)
+    result = check_model(rough(network), readings | {name: readings[name] + by for name, by in spoil.items()})
+    (distrusted,) = result.distrusted
+    assert (result.consistent, distrusted.pmu) == (True, int(next(iter(spoil)).split("_")[1]))
+    assert "inspect" in distrusted.reason
+
+
+def test_a_likely_correction_goes_into_the_belief_and_is_listed():
+    network = case("case118")
+    grid, channels = parse_event(network, "line:38-65").apply(network), pmu_channels(network, PMUS)
+    recording = gridsleuth.simulate_recording(
+        grid, channels, [(6.0, "line:23-24"), (16.0, "close:38-65")], seconds=26
+    )
+    first, second = gridsleuth.scan(rough(network, dispatch=0.03), recording)
+    assert [str(one.candidates[0].event) for one in (first, second)] == ["line:23-24#1", "close:38-65#1"]
+    assert [one["event"] for one in first.to_dict()["model_corrections"]] == ["line:38-65#1"]
+    assert "corrected by line:38-65#1" in str(first)
