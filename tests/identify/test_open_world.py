@@ -107,9 +107,10 @@ def test_the_screen_keeps_a_metered_branch_of_any_small_impedance(reactance):
     assert str(diagnose("line:4-5", network=network).candidates[0].event) == "line:4-5#1"
 
 
-def test_events_that_cannot_be_told_apart_differ_by_little_more_than_their_priors(shared):
+def test_a_line_is_not_beaten_by_the_split_that_mimics_it(shared):
     network = case("case_ACTIVSg2000")
     pairs = gridsleuth.read_snapshots(shared / "inputs/networks/activsg2000_line_pair.csv", network)
-    line, split = gridsleuth.identify_snapshots(network, pairs)[0].indistinguishable
+    (diagnosis,) = gridsleuth.identify_snapshots(network, pairs)
+    line, split = diagnosis.candidates[:2]
     assert (str(line.event), round(line.mw, 1), split.event.kind) == ("line:5317-5260#1", 2432.9, "split")
     assert line.probability > 0.9

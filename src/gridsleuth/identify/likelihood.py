@@ -179,10 +179,14 @@ class Likelihood(StudentT):
         if self.response.exact or change.is_empty:
             is_worth_it = self.response.exact or self._may_be_quiet()
             return self.quiet_covariance if is_worth_it else self.screen.covariance, 0.0
-        noise = self.noise.plus(
-            term.caused(self.conditions, change, outcome) for term in self._standing.terms
-        )
+        caused = Noise().plus(term.caused(self.conditions, change, outcome) for term in self._standing.terms)
+        noise = self.noise.plus([caused.times(self._real_size(self.fingerprints([outcome])[0]))])
         return covariance_of(self.features, noise), noise.size
+
+    def _real_size(self, fingerprint: Floats) -> float:
+        """Over the predicted one. Errors go with it, or the smaller of two like events would always win."""
+        whitened, most = self.screen.covariance.whiten(fingerprint[None])[0], self.tuning.most_rescaling
+        return float(np.clip(whitened @ self.change / max(whitened @ fingerprint, 1e-300), 1 / most, most))
 
     def tails(self, covariance: Covariance, residuals: Floats) -> Floats:
         """Where the noise is Cauchy's, what that adds to the log density of the sensors' part of each residual."""

@@ -100,7 +100,8 @@ class _Fit(NamedTuple):
     def log_evidence(self, grade: Grade) -> float:
         covariance, tuning = self.covariance(grade), self.state.tuning
         misfit = float(covariance.distances(self.residual[None])[0])
-        prior = np.log(tuning.roughness_prior[grade[1]]) - tuning.outlier_cost * np.count_nonzero(self.excess)
+        outliers = np.count_nonzero(np.delete(self.excess, self.features.across))
+        prior = np.log(tuning.roughness_prior[grade[1]]) - tuning.outlier_cost * outliers
         return float(prior - 0.5 * (misfit + covariance.log_determinant))
 
     def neighbours(self, grade: Grade) -> list[Grade]:
@@ -120,6 +121,7 @@ class _Fit(NamedTuple):
         """The worst channels of every PMU get, at once, a variance as large as their error."""
         fit, limit = self, self.state.tuning.outlier**2
         pmu = np.unique(self.state.sensitivity.probes.pmu, return_inverse=True)[1]
+        along, across = self.features.along, self.features.across
         for _ in range(passes):
             covariance = fit.covariance(grade)
             spread = 1 / np.maximum(covariance.precisions, 1e-300)
@@ -132,6 +134,8 @@ class _Fit(NamedTuple):
             excess = np.where(
                 is_outlier, error**2, 0.1 * fit.excess * (0.1 * fit.excess > spread - fit.excess)
             )
+            # The two parts of a current are read along and across the model's, so one fault spoils both.
+            excess[along] = excess[across] = np.maximum(excess[along], excess[across])
             if np.array_equal(excess > 0, fit.excess > 0) and np.allclose(
                 excess, fit.excess, rtol=0.5, atol=0
             ):

@@ -1,10 +1,11 @@
 """Whether the model's switching state is right, from steady readings.
 
-The level view, linearised at the reconciled state, finds the suspects. Each is then put right in the model, which is reconciled anew, so that a
-suspect competes with a staler model, a rougher one and a miswired channel.
+The level view, linearised at the reconciled state, finds the suspects. Each is then put right in the model,
+which is reconciled anew, so that it competes with a staler model, a rougher one and a miswired channel.
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsleuth.events import FAMILIES
+from gridsleuth.events.gen import GEN
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.catalog import Prior
 from gridsleuth.identify.infer import infer
@@ -23,6 +25,8 @@ from gridsleuth.identify.views import LEVEL
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.errors import InputError, PowerFlowError
 from gridsleuth.model.events import NO_CHANGE, Event, simultaneous
+from gridsleuth.model.moves import OFF
+from gridsleuth.model.network import Port
 from gridsleuth.model.results import Candidate
 
 LISTED = 30
@@ -90,8 +94,14 @@ def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuni
         one.event
         for posterior in searches
         for one in posterior.candidates[: tuning.tried_corrections]
-        if one.probability > tuning.suspect * posterior.candidates[0].probability
+        if one.probability > tuning.suspect * posterior.candidates[0].probability or not posterior.explained
     ]
+    for unit, log_share in _fitted_away(model, fitted, tuning):
+        suspects.append(unit.event)
+        known[unit.event], log_priors[unit.event] = (
+            unit,
+            log_share + math.log(prior[GEN] / sum(prior.values())),
+        )
     beliefs, joint = {NO_CHANGE: (model, fitted)}, {NO_CHANGE: level.log_null_prior}
     for event in dict.fromkeys(event for event in suspects if event != NO_CHANGE):
         joint[event] = -math.inf
@@ -119,6 +129,18 @@ def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuni
     return Statuses(
         tuple(sorted(candidates, key=lambda one: -round(one.probability, 12))), other, level, beliefs
     )
+
+
+def _fitted_away(model: Belief, fitted: Belief, tuning: Tuning) -> Iterator[tuple[Candidate, float]]:
+    """The unit whose output the fit has cut most. At the fitted state too little of it is left to be found."""
+    filed, left = (one.point.power(Port.GENERATOR).real for one in (model, fitted))
+    cut = (filed - left) * (left < (1 - tuning.shrunk) * filed)
+    cut[model.point.slack] = 0.0
+    if cut.max(initial=0.0) > 0:
+        network, row = model.network, int(cut.argmax())
+        event = GEN.of(network, ((network.terminal(Port.GENERATOR, row), OFF),))
+        unit = Candidate(event, 0.0, mw=float(filed[row] * network.base_mva))
+        yield unit, -math.log(network.connected(Port.GENERATOR).sum())
 
 
 def reconciled(model: Belief, readings: Floats, tuning: Tuning, unmetered: bool = True) -> Belief:

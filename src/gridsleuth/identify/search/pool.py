@@ -146,7 +146,7 @@ class Pool:
             self.evaluate(np.array(again))
 
     def _resize(self, entries: list[int]) -> list[int]:
-        """Those that matter and whose size has moved too far for their slopes are taken back, once, to be solved there."""
+        """Those that matter and whose size has outrun their slopes are taken back, once, to be solved there."""
         bar, again = max(map(self.known, [self.leader, *entries])) - self.tuning.decisive, []
         for entry in (one for one in entries if one in self.sizes and one not in self._resized):
             old, new = self._sizings[entry].size.amount, self.sizes[entry].amount
