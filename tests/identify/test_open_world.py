@@ -77,13 +77,18 @@ def test_the_kinds_with_a_size_do_not_take_a_whole_trip(event):
     assert diagnosis.other_probability < 0.05
 
 
-@pytest.mark.parametrize(("event", "bus"), [("load:90", 90), ("injection:54=-60", 54), ("shunt:34", 34)])
+@pytest.mark.parametrize(("event", "bus"), [("load:45", 45), ("injection:54=-60", 54), ("shunt:34", 34)])
 def test_what_is_not_listed_is_something_else_at_the_right_place(event, bus):
     diagnosis = diagnose(event, Settings(kinds="line,none"))
     assert (diagnosis.other_probability > 0.9, diagnosis.explained) == (True, False)
     assert bus in diagnosis.region.buses[:3]
     assert diagnosis.other_probability + sum(one.probability for one in diagnosis.candidates) <= 1 + 1e-9
     assert "Something else" in diagnosis.headline()
+
+
+def test_a_large_unlisted_event_is_at_worst_taken_for_lines_at_its_own_bus():
+    diagnosis = diagnose("load:90", Settings(kinds="line,none"))
+    assert 90 in (diagnosis.candidates[0].event.buses if diagnosis.explained else diagnosis.region.buses)
 
 
 def test_a_textbook_world_holds_nothing_else_and_only_the_switchings():

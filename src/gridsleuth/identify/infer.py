@@ -19,7 +19,13 @@ from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.posterior import Posterior, posterior_of
 from gridsleuth.identify.search.combinations import Combinations
 from gridsleuth.identify.search.refine import Search
-from gridsleuth.identify.suspects import disagreeing, heavy_tails, jumped_clock
+from gridsleuth.identify.suspects import (
+    disagreeing,
+    heavy_tails,
+    is_cauchy,
+    jumped_clock,
+    may_have_heavy_tails,
+)
 from gridsleuth.identify.tuning import TUNING, Tuning
 from gridsleuth.identify.views.view import View
 from gridsleuth.model.errors import InputError
@@ -95,9 +101,7 @@ def _with_rivals(usual: Explanation, explain: Explain) -> list[Explanation]:
     if not usual.explained and search.widening == 1:
         search.widen()
         usual = Explanation.of(belief, search)
-    # The weights that stand in for heavy tails follow the best event, so they are found twice.
-    if (noisy := heavy_tails(usual, usual)) and (noisy := heavy_tails(explain(belief, noisy), usual)):
-        rivals.append(explain(belief, noisy))
+    rivals += _with_heavy_tails(usual, explain)
     rivals = [one for one in rivals if one.explained] + (
         [] if usual.explained else _without_bad_pmus(usual, explain)
     )
@@ -107,6 +111,18 @@ def _with_rivals(usual: Explanation, explain: Explain) -> list[Explanation]:
     # Where nothing else may have happened, an explanation that does not fit is no rival.
     is_rival = usual.explained or usual.log_other > -np.inf or not rivals
     return sorted([usual] * is_rival + rivals, key=lambda one: -one.log_evidence)
+
+
+def _with_heavy_tails(usual: Explanation, explain: Explain) -> list[Explanation]:
+    """By EM: the weights that stand in for the tails follow the best event, which follows them."""
+    if not may_have_heavy_tails(usual):
+        return []
+    current = usual
+    for _ in range(usual.search.tuning.heavy_tail_passes):
+        earlier, current = current, explain(usual.belief, heavy_tails(current, usual))
+        if earlier is not usual and current.log_evidence < earlier.log_evidence + 1:
+            break
+    return [current] if is_cauchy(current, usual) else []
 
 
 def _without_bad_pmus(usual: Explanation, explain: Explain) -> list[Explanation]:

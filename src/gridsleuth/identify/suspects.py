@@ -7,7 +7,7 @@ import numpy as np
 
 from gridsleuth.identify.distrust import BadChannels
 from gridsleuth.identify.explanation import Explanation
-from gridsleuth.model.arrays import largest_first
+from gridsleuth.model.arrays import Floats, largest_first
 
 CLOCKS_TRIED = 3
 WORTH_A_SEARCH = math.log(0.1)  # estimated odds
@@ -62,18 +62,32 @@ def jumped_clock(usual: Explanation) -> BadChannels | None:
     return BadChannels("clock", channels, math.log(usual.search.tuning.bad_pmu_odds / len(pmus)))
 
 
-def heavy_tails(current: Explanation, usual: Explanation) -> BadChannels | None:
-    """Where the best event so far leaves residuals like Cauchy's. The mean of a window has no such tails."""
-    lead, own = usual.search.lead, current.search.lead
-    if lead.conditions.measured or lead.conditions.absolute:
-        return None
-    valid, log_odds = lead.features.valid, math.log(usual.search.tuning.heavy_tail_odds)
-    errors, variances = (part[valid] for part in (current.fits[own].errors, usual.fits[lead].variances))
-    squares = errors**2 / variances
+def may_have_heavy_tails(usual: Explanation) -> bool:
+    """Whether Cauchy's noise would fit the best event's residuals better. The mean of a window has no such tails."""
+    conditions, squares = usual.search.lead.conditions, _standardised(usual, usual) ** 2
     gain = (0.5 * math.log(2 / math.pi) + 0.5 * squares - np.log1p(squares)).sum()
-    is_cauchy = np.log1p(squares).mean() < CAUCHY_MEAN + 3.5 * CAUCHY_SD / math.sqrt(len(squares))
-    if not is_cauchy or (current is usual and gain + log_odds < WORTH_A_SEARCH):
-        return None
-    excess = np.zeros(len(valid))
-    excess[valid] = 0.5 * np.maximum(errors**2 - variances, 0.0)  # the variance that EM gives Cauchy's noise
-    return BadChannels("noisy", valid, log_odds, excess)
+    log_odds = gain + math.log(usual.search.tuning.heavy_tail_odds)
+    return bool(log_odds > WORTH_A_SEARCH) and not (conditions.measured or conditions.absolute)
+
+
+def heavy_tails(current: Explanation, usual: Explanation) -> BadChannels:
+    """With the variance that EM gives Cauchy's noise, for the residuals of the best event so far."""
+    lead = usual.search.lead
+    valid, excess = lead.features.valid, np.zeros(len(lead.change))
+    # A channel that a wrong event happens to fit is trusted no more than the median one, or EM would stay there.
+    squares = _standardised(current, usual) ** 2
+    excess[valid] = (
+        0.5 * (np.maximum(squares, max(np.median(squares), 1.0)) - 1) * usual.fits[lead].variances[valid]
+    )
+    return BadChannels("noisy", valid, math.log(usual.search.tuning.heavy_tail_odds), excess)
+
+
+def is_cauchy(current: Explanation, usual: Explanation) -> bool:
+    """Such weights forgive anything, so the residuals must be no wider than Cauchy's."""
+    logs = np.log1p(_standardised(current, usual) ** 2)
+    return bool(logs.mean() < CAUCHY_MEAN + 3.5 * CAUCHY_SD / math.sqrt(len(logs)))
+
+
+def _standardised(current: Explanation, usual: Explanation) -> Floats:
+    lead, errors = usual.search.lead, current.fits[current.search.lead].errors
+    return np.asarray(errors[lead.features.valid] / np.sqrt(usual.fits[lead].variances[lead.features.valid]))

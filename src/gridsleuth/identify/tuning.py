@@ -104,6 +104,7 @@ class Tuning:
     neighbour_odds: float = constant(0.005, "of a second event at a bus of the first", "typical", off=0.0)
     other_odds: float = constant(0.01, "of something that is not listed", "chosen")
     heavy_tail_odds: float = constant(0.02, "that the sensors' noise is Cauchy's", "chosen")
+    heavy_tail_passes: int = constant(5, "of EM, at most", "chosen")
     doubtful: float = constant(0.05, "chance of something else that starts a search for a pair", "chosen")
     bad_pmu_odds: float = constant(0.01, "that some PMU goes wrong between two readings", "chosen")
     bad_reading: float = constant(0.3, "pu or rad: the spread of a bad channel's change", "chosen")

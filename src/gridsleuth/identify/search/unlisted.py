@@ -1,28 +1,21 @@
 """Something else: free injections at one bus, at one branch's ends, or at a bus and its neighbours.
 
-Their variance is averaged over six decades. The model's errors are those of the best listed event, or of an injection.
+Their variance is averaged over six decades. The model's errors are taken to be those of the best listed event.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.events.family import Sized
 from gridsleuth.identify.catalog import whole_buses
-from gridsleuth.identify.covariance import Covariance
-from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.search.pool import log_sum
 from gridsleuth.identify.search.refine import Search
 from gridsleuth.identify.search.subspace import build_subspaces
-from gridsleuth.model.arrays import Floats, Ints, largest_first
-from gridsleuth.model.change import Change, Edit
+from gridsleuth.model.arrays import Ints, largest_first
 from gridsleuth.model.moves import OFF, MoveTable
-from gridsleuth.model.network import Port
 from gridsleuth.model.results import Region
 
 SCALES = 7
-Errors = dict[Likelihood, Covariance]
 SHOWN = 5  # buses of a region
 
 
@@ -49,31 +42,8 @@ def weigh_unlisted(search: Search) -> Unlisted:
     variances = np.geomspace(*tuning.unlisted_sizes, SCALES) ** 2
     joint = np.log(tuning.other_odds / (3 * SCALES * of_each))[:, None] + np.zeros(SCALES)
     joint += search.place_odds(sites)[:, None]
-    errors = [{one: own.covariance for one, own in search.best.views.items()}, *_unbalanced(search, buses)]
-    joint = (
-        joint
-        + np.logaddexp.reduce(
-            [_log_likelihoods(covariances, sites, len(buses), variances) for covariances in errors]
-        )
-        - np.log(len(errors))
-    )
-    chances = np.exp(joint - joint.max()).sum(axis=1)
-    ends = network.terminal_bus[np.concatenate([branches, branches + count])]
-    shares = np.concatenate(
-        [chances[: len(buses)] + chances[-len(buses) :], np.tile(chances[len(buses) : -len(buses)], 2) / 2]
-    )
-    by_bus = np.bincount(np.concatenate([buses, ends]), shares, len(network.buses)) * ~network.buses.is_star
-    best = largest_first(by_bus.astype(float), SHOWN)
-    best = best[by_bus[best] >= 0.05 * by_bus[best[0]]]
-    region = Region(int(network.buses.area[best[0]]), tuple(network.buses.number[best].tolist()))
-    return Unlisted(log_sum(joint.ravel()), region)
-
-
-def _log_likelihoods(errors: Errors, sites: MoveTable, lone: int, variances: Floats) -> Floats:
-    """By site and variance. The first `lone` sites are a bus each."""
-    joint = np.zeros((sites.size, SCALES))
-    for one, covariance in errors.items():
-        screen, directions, wiring = one.screen, 2 * one.sensitivity.buses, one.sensitivity.circuit.wiring
+    for one, own in search.best.views.items():
+        covariance, screen, directions = own.covariance, one.screen, 2 * one.sensitivity.buses
         whitened = covariance.whiten(one.change[None])[0]
         correlations, square = (
             np.concatenate([one.sensitivity.correlation(whitened), whitened]),
@@ -88,7 +58,7 @@ def _log_likelihoods(errors: Errors, sites: MoveTable, lone: int, variances: Flo
                     len(listed), -1
                 )
                 size = (
-                    int((listed < directions).sum()) if site < lone else len(listed)
+                    int((listed < directions).sum()) if site < len(buses) else len(listed)
                 )  # a bus alone keeps its PMU
                 values, vectors = np.linalg.eigh(gram[:size, :size])
                 grown = 1 + variances[:, None] * np.maximum(values, 0.0)
@@ -98,30 +68,16 @@ def _log_likelihoods(errors: Errors, sites: MoveTable, lone: int, variances: Flo
             np.maximum(square - gains, 0.0), covariance.log_determinant + widening
         )
         joint += one.weight * one.best_side_evidence  # it may cause any imbalance
-    return joint
-
-
-def _unbalanced(search: Search, buses: Ints) -> Iterator[Errors]:
-    """The errors of the injection that fits best, where the list has no such event to lend them."""
-    network, lead = search.catalog.scope.network, search.lead
-    if any(isinstance(one, Sized) and one.parameter == "power" for one in search.catalog.families):
-        return
-    devices = np.arange(network.port_start[Port.GENERATOR], network.port_start[Port.SHUNT])
-    devices = devices[network.terminal_connected[devices] & np.isin(network.terminal_bus[devices], buses)]
-    if not len(devices):
-        return
-    terminal = int(devices[lead.screen.bus_gains(lead.projection)[network.terminal_bus[devices]].argmax()])
-    slopes = lead.response.at_bus(int(network.terminal_bus[terminal])) * lead.features.valid
-    whitened = lead.screen.covariance.whiten(slopes)
-    power = np.linalg.solve(whitened @ slopes.T + np.eye(2), whitened @ lead.change)
-    change = Change(edits=(Edit("power", terminal, complex(*power)),))
-    shown = {one: one.shown(change) for one in search.best.views}
-    outcomes = {one: one.response.solve([own])[0] for one, own in shown.items()}
-    errors = {
-        one: one.covariance_under(shown[one], outcome)[0] for one, outcome in outcomes.items() if outcome
-    }
-    if len(errors) == len(shown):
-        yield errors
+    chances = np.exp(joint - joint.max()).sum(axis=1)
+    ends = network.terminal_bus[np.concatenate([branches, branches + count])]
+    shares = np.concatenate(
+        [chances[: len(buses)] + chances[-len(buses) :], np.tile(chances[len(buses) : -len(buses)], 2) / 2]
+    )
+    by_bus = np.bincount(np.concatenate([buses, ends]), shares, len(network.buses)) * ~network.buses.is_star
+    best = largest_first(by_bus.astype(float), SHOWN)
+    best = best[by_bus[best] >= 0.05 * by_bus[best[0]]]
+    region = Region(int(network.buses.area[best[0]]), tuple(network.buses.number[best].tolist()))
+    return Unlisted(log_sum(joint.ravel()), region)
 
 
 def _suspects(search: Search) -> Ints:
