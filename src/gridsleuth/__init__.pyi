@@ -1,6 +1,8 @@
 # The public names. `__init__.py` reads this list, and imports each name when it is first used.
 from gridsleuth.events import parse_event as parse_event
+from gridsleuth.events.contingency import Contingencies as Contingencies
 from gridsleuth.examples import demo_data as demo_data
+from gridsleuth.formats.contingencies import read_contingencies as read_contingencies
 from gridsleuth.formats.layouts import read_layouts as read_layouts
 from gridsleuth.formats.networks import is_network_file as is_network_file
 from gridsleuth.formats.networks import read_network as read_network

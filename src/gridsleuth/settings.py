@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 
-from gridsleuth.events import FAMILIES
+from gridsleuth.events import FAMILIES, event_kinds
+from gridsleuth.events.contingency import Contingencies
 from gridsleuth.events.family import Family
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.substations import Layouts
@@ -33,6 +34,7 @@ class Settings:
     max_events: int | None = None  # None: one, and a second where no single event explains the data
     top: int = 10
     layouts: Layouts = field(default_factory=Layouts)
+    contingencies: Contingencies | None = None  # considered besides `kinds`
 
     def __post_init__(self) -> None:
         for name, choices in (("response", ("field", "textbook")), ("reference", ("free", "slack"))):
@@ -53,6 +55,9 @@ class Settings:
             raise _bad("max_events", f"{self.max_events!r} is out of range", f"Give 1 to {MOST_EVENTS}.")
         if not isinstance(self.top, Integral) or self.top < 1:
             raise _bad("top", f"{self.top!r} is not a count", "Give 1 or more.")
+        if not isinstance(self.contingencies, Contingencies | None):
+            remedy = "Give what `read_contingencies(path, network)` returns."
+            raise _bad("contingencies", "this is not a list that has been read", remedy)
         self.kind_weights()
 
     def kind_weights(self) -> dict[str, float]:
@@ -69,9 +74,9 @@ class Settings:
         weights = {}
         for text, number in pairs:
             kind = text.strip().lower()
-            if kind not in FAMILIES:
+            if kind not in event_kinds():
                 raise _bad(
-                    "kinds", f"{kind!r} is not a kind of event", f"Choose among {', '.join(FAMILIES)}."
+                    "kinds", f"{kind!r} is not a kind of event", f"Choose among {', '.join(event_kinds())}."
                 )
             try:
                 weights[kind] = float(number)
@@ -85,16 +90,29 @@ class Settings:
 
     def switching_weights(self, user: str) -> dict[str, float]:
         """`kind_weights`, for a method or a command that knows only the switchings."""
+        self.refuse_contingencies(user)
         weights = self.kind_weights()
         for kind in (kind for kind in weights if FAMILIES[kind].field_only):
             raise _bad("kinds", f"{user} cannot consider events of the kind {kind}", "Leave it out.")
         return weights
 
+    def refuse_contingencies(self, user: str) -> None:
+        if self.contingencies is not None:
+            remedy = "Leave it out, or use scan, monitor or identify with the default method."
+            raise _bad("contingencies", f"{user} cannot use a contingency list", remedy)
+
     def prior(self) -> dict[Family, float]:
         """The same by family, for the default method. With a field response that considers every kind."""
         if self.kinds is None and self.response == "field":
-            return {family: float(family.weight) for family in FAMILIES.values() if family.weight}
-        return {FAMILIES[kind]: weight for kind, weight in self.kind_weights().items()}
+            weights = {kind: float(FAMILIES[kind].weight) for kind in event_kinds()}
+        else:
+            weights = self.kind_weights()
+        prior = {FAMILIES[kind]: weight for kind, weight in weights.items()}
+        if self.contingencies and (
+            mass := self.contingencies.mass(weights.get("line", max(weights.values())))
+        ):
+            prior[self.contingencies] = mass
+        return prior
 
     @property
     def angle_sd(self) -> float:

@@ -23,7 +23,8 @@ def print_diagnosis(diagnosis: "Diagnosis", as_json: bool, evidence: bool = Fals
             str(candidate.event),
             percent(candidate.probability) if diagnosis.calibrated else f"{candidate.score or 0:.4g}",
             "" if candidate.mw is None else f"{candidate.mw:,.1f}",
-            candidate.event.description
+            (f"{candidate.label}: " if candidate.label else "")
+            + candidate.event.description
             + ("" if candidate.group is None else f" [look-alikes {candidate.group}]"),
         )
         for rank, candidate in enumerate(diagnosis.candidates)

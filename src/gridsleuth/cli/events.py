@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gridsleuth.cli.diagnosis import print_diagnosis
-from gridsleuth.cli.options import AsJson, pop_settings, takes_physics
+from gridsleuth.cli.options import AsJson, pop_settings, takes_contingencies, takes_physics
 from gridsleuth.cli.output import print_json, print_table, print_text
 from gridsleuth.cli.reporting import ReportFile, write_report
 from gridsleuth.model.errors import InputError
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gridsleuth.model.network import Network
 
 
+@takes_contingencies
 @takes_physics
 def events(
     store: Annotated[Path, typer.Argument(metavar="STORE", help="The file of `monitor --store`.")],
@@ -134,7 +135,9 @@ def _print_events(found: "StoredEvents") -> None:
             "after a fault": record["fault"],
         }
         marks |= {"has look-alikes": "group" in best, f"was {record['revised_from']}": record["revised_from"]}
-        what = "; ".join([best["description"], *(mark for mark, applies in marks.items() if applies)])
+        marks |= {"probably something else": record.get("other_probability", 0.0) > 0.5}
+        label = f"{best['label']}: " if "label" in best else ""
+        what = "; ".join([label + best["description"], *(mark for mark, applies in marks.items() if applies)])
         rows.append(
             (
                 str(record["id"]),

@@ -14,6 +14,7 @@ from gridsleuth.cli.options import (
     NetworkArgument,
     ShowEvidence,
     pop_settings,
+    takes_contingencies,
     takes_settings,
 )
 from gridsleuth.cli.output import progress
@@ -24,6 +25,7 @@ from gridsleuth.model.errors import InputError
 
 @reads_tables
 @takes_method_options
+@takes_contingencies
 @takes_settings
 def identify(
     network: NetworkArgument,

@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gridsleuth.cli.diagnosis import print_diagnosis
-from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
+from gridsleuth.cli.options import (
+    AsJson,
+    NetworkArgument,
+    ShowEvidence,
+    pop_settings,
+    takes_contingencies,
+    takes_settings,
+)
 from gridsleuth.cli.output import print_json, print_text
 from gridsleuth.cli.reading import Channels, IgnoreStatus
 from gridsleuth.cli.stopping import stops_on_signal
@@ -21,7 +28,7 @@ from gridsleuth.model.errors import InputError
 if TYPE_CHECKING:
     from gridsleuth.live.monitor import Announcement
 
-_PATHS = ("store", "channels", "substations", "log")
+_PATHS = ("store", "channels", "substations", "contingencies", "log")
 _LOG_BYTES, _OLD_LOGS = 10 << 20, 5
 
 
@@ -102,6 +109,7 @@ def print_news(news: "Announcement", as_json: bool, evidence: bool) -> None:
         print_text(f"Provisional: {news.finding.headline()}\n")
 
 
+@takes_contingencies
 @takes_settings
 def monitor(
     network: NetworkArgument,

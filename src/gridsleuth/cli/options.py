@@ -57,6 +57,15 @@ _EVENT_FLAGS = {
     ),
     "substations": flag(Path, "FILE", "Arrangements bus by bus."),
 }
+_LIST_FLAGS = {
+    "contingencies": flag(
+        Path, "FILE", "What trips together: a PSS/E .con file, or a table of label and event."
+    )
+}
+
+
+def takes_contingencies(command: Command) -> Command:
+    return with_flags(command, _LIST_FLAGS)
 
 
 def takes_settings(command: Command) -> Command:
@@ -84,6 +93,10 @@ def pop_settings(flags: dict[str, Any], network: "Network") -> "Settings":
     given = {
         name: value for name in _EVENT_FLAGS | PHYSICS_FLAGS if (value := flags.pop(name, None)) is not None
     }
+    if (listed := flags.pop("contingencies", None)) is not None:
+        from gridsleuth.formats.contingencies import read_contingencies
+
+        given["contingencies"] = read_contingencies(listed, network)
     style, path = given.pop("arrangement", "any"), given.pop("substations", None)
     try:
         default = Arrangement(style)

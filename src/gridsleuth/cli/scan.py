@@ -7,7 +7,14 @@ import typer
 
 from gridsleuth.cli.archive import refuse_flags, scan_each
 from gridsleuth.cli.diagnosis import print_diagnosis
-from gridsleuth.cli.options import AsJson, NetworkArgument, ShowEvidence, pop_settings, takes_settings
+from gridsleuth.cli.options import (
+    AsJson,
+    NetworkArgument,
+    ShowEvidence,
+    pop_settings,
+    takes_contingencies,
+    takes_settings,
+)
 from gridsleuth.cli.output import print_table, print_text, progress
 from gridsleuth.cli.parallel_options import pop_parallel_flags, takes_parallel
 from gridsleuth.cli.reading import reads_recordings
@@ -21,6 +28,7 @@ if TYPE_CHECKING:
 
 @takes_parallel
 @reads_recordings
+@takes_contingencies
 @takes_settings
 def scan(
     network: NetworkArgument,
@@ -78,11 +86,16 @@ def print_findings(
         print_text("No disturbance was found.")
     elif len(findings) > 1:
         revised = any(finding.revised_from for finding in findings)
-        steps = [
-            f"{f.candidates[0].event}{'' if f.explained else ' (unexplained)'} at {f.offset_s:.2f} s"
-            for f in findings
-        ]
+        steps = [f"{_in_short(finding)} at {finding.offset_s:.2f} s" for finding in findings]
         print_text(f"{'Revised sequence' if revised else 'Sequence'} of events: {', then '.join(steps)}.")
+
+
+def _in_short(finding: "Finding") -> str:
+    best = finding.candidates[0]
+    if finding.other_probability > 0.5:
+        return "something else" + (f" near bus {finding.region.buses[0]}" if finding.region else "")
+    name = f"{best.label} ({best.event})" if best.label else str(best.event)
+    return name if finding.explained else f"{name} (unexplained)"
 
 
 def _print_state(state: "GridState") -> None:

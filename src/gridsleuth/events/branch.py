@@ -19,6 +19,14 @@ from gridsleuth.model.network import Network, Port
 LONE_WINDING = 0.1  # the odds that one winding switches, against the whole transformer
 
 
+def _equipment(network: Network, rows: Ints) -> Ints:
+    """A label that the windings of a transformer share, or the sections of a line. Other branches have -1."""
+    branches, is_star = network.branches, network.buses.is_star
+    near, far, sections = branches.from_bus[rows], branches.to_bus[rows], branches.section_group[rows]
+    star = np.where(is_star[far], far, np.where(is_star[near], near, -1))
+    return np.where(sections >= 0, len(is_star) + sections, star)
+
+
 class BranchFamily(Family):
     syntax = rf"{NUMBER}-{NUMBER}{ID}"
     action: str
@@ -40,14 +48,8 @@ class BranchFamily(Family):
     def hypotheses(self, scope: Scope) -> Hypotheses:
         """A three-winding transformer switches as one, mostly, and the sections of a line with no breaker always."""
         network, table = scope.network, self.table(scope.network, scope.energised)
-        rows, branches, is_star = table.terminal[table.start[:-1]], network.branches, network.buses.is_star
-        star = np.where(
-            is_star[branches.to_bus],
-            branches.to_bus,
-            np.where(is_star[branches.from_bus], branches.from_bus, -1),
-        )[rows]
-        sections = branches.section_group[rows]
-        label = np.where(sections >= 0, len(is_star) + sections, star)
+        rows = table.terminal[table.start[:-1]]
+        label, sections = _equipment(network, rows), network.branches.section_group[rows]
         if not scope.practical or (label < 0).all():
             return Hypotheses.even(table)
         start, members = group_rows(label, label.max() + 1)
@@ -91,6 +93,17 @@ class BranchFamily(Family):
         """At its from end, while it is closed."""
         drawn = after() if self.closes else before
         return None if drawn is None else abs(float(drawn[event.moves[0][0]].real))
+
+    def joint_power(
+        self, network: Network, event: Event, before: Complexes, after: Callable[[], Complexes | None]
+    ) -> float | None:
+        """All that enters a three-winding transformer or a multi-section line, while it is closed."""
+        ends = np.array([terminal for terminal, _ in event.moves], np.int64)
+        labels = np.unique(_equipment(network, ends[ends < len(network.branches)]))
+        if len(labels) != 1 or labels[0] < 0 or (drawn := after() if self.closes else before) is None:
+            return None
+        # At a star point or between two sections, what leaves one branch enters the next.
+        return float(np.maximum(np.bincount(network.terminal_bus[ends], drawn[ends].real), 0.0).sum())
 
 
 class SizedBranchFamily(BranchFamily, Sized):

@@ -92,6 +92,12 @@ class Family(ABC):
             float(before[[terminal for terminal, _ in event.moves if terminal < len(before)]].real.sum())
         )
 
+    def joint_power(
+        self, network: Network, event: Event, before: Complexes, after: Callable[[], Complexes | None]
+    ) -> float | None:
+        """The same for several events of this kind, if they switch one piece of equipment."""
+        return None
+
 
 class Sized(Family):
     """A kind of event that changes one parameter by an unknown amount."""

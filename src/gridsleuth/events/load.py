@@ -12,13 +12,17 @@ from gridsleuth.model.moves import Moves, MoveTable
 from gridsleuth.model.network import Network, Port
 
 
+def demands(network: Network) -> Bools:
+    """The loads that such a trip takes, if they are in service."""
+    loads = network.loads
+    return np.asarray(loads.is_demand & ((loads.power != 0) | (loads.current != 0) | (loads.admittance != 0)))
+
+
 class LoadTrip(Family):
     kind, syntax, example, weight = "load", NUMBER, "load:9", 12
 
     def table(self, network: Network, energised: Bools) -> MoveTable:
-        loads = network.loads
-        drawing = (loads.power != 0) | (loads.current != 0) | (loads.admittance != 0)
-        chosen = network.connected(Port.LOAD) & loads.is_demand & drawing & energised[loads.bus]
+        chosen = network.connected(Port.LOAD) & demands(network) & energised[network.loads.bus]
         return off_by_bus(network, Port.LOAD, chosen)
 
     def of(self, network: Network, moves: Moves) -> Event:

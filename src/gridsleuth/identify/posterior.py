@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridsleuth.events import megawatts
+from gridsleuth.events.contingency import Contingencies
 from gridsleuth.events.reclose import with_dead_time
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.explanation import Explanation
@@ -70,7 +71,12 @@ def posterior_of(
     shown = [entry_of.get(event, -1) for event in events[:2]]
     search.solve(np.array([entry for entry in dict.fromkeys(compared[:10] + shown) if entry >= 0], np.int64))
     groups = _look_alikes(search, [entry for entry in compared if entry in search.results])
-    candidates = tuple(_candidate(search, one, entry_of.get(one, -1), chances[one], groups) for one in events)
+    candidates = tuple(
+        _candidate(
+            search, one, entry_of.get(one, -1), chances[one], groups, best.belief.settings.contingencies
+        )
+        for one in events
+    )
     other = float(shares @ [one.other_probability for one in rivals])
     explained = best.explained and other <= 0.5
     return Posterior(
@@ -188,7 +194,12 @@ def _look_alikes(search: Search, entries: list[int]) -> dict[int, int]:
 
 
 def _candidate(
-    search: Search, event: Event, entry: int, probability: float, groups: dict[int, int]
+    search: Search,
+    event: Event,
+    entry: int,
+    probability: float,
+    groups: dict[int, int],
+    listed: Contingencies | None,
 ) -> Candidate:
     response = search.lead.response
 
@@ -204,7 +215,10 @@ def _candidate(
     event = with_dead_time(event, *dead_time) if dead_time and not event.lasts else event
     family = next((one for one in search.catalog.families if one.kind == event.kind), None)
     mw = megawatts(event, response.point.network, response.point.drawn, after, family)
-    return Candidate(event, probability, mw, groups.get(entry), size=event.size, size_sd=event.size_sd)
+    label = listed.label_of(response.point.network, event) if listed else None
+    return Candidate(
+        event, probability, mw, groups.get(entry), size=event.size, size_sd=event.size_sd, label=label
+    )
 
 
 def _evidence(search: Search, entries: list[int]) -> Evidence:

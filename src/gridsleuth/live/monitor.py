@@ -276,7 +276,7 @@ class Monitor:
             arrivals, now = self._intake.take(_BATCH_BYTES)
             is_last = is_over and not len(self._intake)
             for times, values in self._merger.merge(arrivals, self._network, now, is_last):
-                tracker.feed(times, values, self._merger.channels)
+                tracker.feed(times, values, self._merger.channels, now)
                 self._scanned_to = now
                 # After the frames, so that a gap is judged against the model from before it.
                 self._reload(tracker)

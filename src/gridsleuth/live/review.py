@@ -23,14 +23,27 @@ if TYPE_CHECKING:
 
 _SHOWN = ("id", "time", "offset_s", "final", "explained", "fault", "revised_from")
 _OF_BEST = ("event", "probability", "description", "mw")
+_LATER = (
+    "size",
+    "size_sd",
+    "label",
+    "other_probability",
+    "model_corrections",
+    "fault_buses",
+    "fault_duration_s",
+)
 
 
 class StoredEvents(list[dict[str, Any]]):
     """Findings as `monitor --json` prints them."""
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each, with its best candidate."""
-        return data_frame([one | one["candidates"][0] for one in self], [*_SHOWN, *_OF_BEST])
+        """A row for each, with its best candidate. Corrections and fault buses are names, parted by spaces."""
+        rows = [one | one["candidates"][0] for one in self]
+        for row in rows:
+            for key, name in (("model_corrections", "event"), ("fault_buses", "bus")):
+                row[key] = " ".join(str(one[name]) for one in row.get(key, ()))
+        return data_frame(rows, [*_SHOWN, *_OF_BEST, *_LATER])
 
     def __repr__(self) -> str:
         return "\n".join(f"{one['id']}: {one['text']}" for one in self) or "No finding is stored."
@@ -66,14 +79,17 @@ def read_events(
     `kinds`, `bus` and `min_probability` look at the best candidate. `provisional` adds findings that have not
     settled, and `bulk=False` leaves out the evidence and the state.
     """
-    from gridsleuth.events import FAMILIES
+    from gridsleuth.events import event_kinds
 
     wanted = {
-        kind.strip().lower() for kind in (kinds.split(",") if isinstance(kinds, str) else kinds or FAMILIES)
+        kind.strip().lower()
+        for kind in (kinds.split(",") if isinstance(kinds, str) else kinds or event_kinds())
     }
-    if unknown := sorted(wanted - FAMILIES.keys()):
+    if unknown := sorted(wanted.difference(event_kinds())):
         raise InputError(
-            f"{unknown[0]!r} is not a kind of event", f"Choose among {', '.join(FAMILIES)}.", place="--kinds"
+            f"{unknown[0]!r} is not a kind of event",
+            f"Choose among {', '.join(event_kinds())}.",
+            place="--kinds",
         )
 
     def is_wanted(record: dict[str, Any]) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 
 from gridsleuth.formats.c37118 import Command, Decoder, Kind, Run, Splitter
 from gridsleuth.formats.c37118.frames import command_frame
+from gridsleuth.live import logs
 from gridsleuth.live.addresses import Address, cannot_listen, dial, udp_socket
 from gridsleuth.live.intake import Intake
 from gridsleuth.live.receiver import CLOSED, POLL_S, RECEIVE_BYTES, Receiver
@@ -86,7 +87,7 @@ class Source(Receiver):
         self._decoder, self._earlier = Decoder(), Counter[str]()
         self._stream = 1 if address.stream is None else address.stream
         self._requests = sorted(_REQUESTS.values(), key=lambda one: one != _REQUESTS[address.configuration])
-        self._lock = threading.Lock()
+        self._lock, self._told_repairs = threading.Lock(), set[str]()
 
     def bind(self) -> None:
         address = self.address
@@ -181,6 +182,9 @@ class Source(Receiver):
     def _deliver(self, runs: Sequence[Run]) -> bool:
         if not self._is_commanded and self.address.stream is not None:
             runs = [run for run in runs if run.configuration.stream == self.address.stream]
+        for repair in (one for one in self._decoder.repairs if one not in self._told_repairs):
+            self._told_repairs.add(repair)
+            logs.warning("time_repaired", f"{self.address}: {repair}", source=str(self.address))
         return super()._deliver(runs)
 
 

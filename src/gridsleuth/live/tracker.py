@@ -16,8 +16,10 @@ from gridsleuth.events import name_of, parse_event
 from gridsleuth.formats.c37118.data import SECOND
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.live import logs
+from gridsleuth.live.clock import BREAK
 from gridsleuth.live.disagreements import Disagreements
 from gridsleuth.live.health import moment
+from gridsleuth.live.pace import Pace
 from gridsleuth.live.records import record_of
 from gridsleuth.live.reloading import digest
 from gridsleuth.live.store import Checkpoint, Entry, Store, Window, finite
@@ -81,6 +83,7 @@ class Tracker:
         self._scanner: Scanner | None = None
         self._recent, self._now_s, self._quiet_from_s = History(), -math.inf, -math.inf
         self._clocks: list[tuple[float, int]] = []  # from this offset on, offset zero is this time
+        self._pace = Pace()
         self._told: dict[float, dict[str, Any]] = {}
         self._next_check_s, self._next_checkpoint_s, self._count = 0.0, CHECKPOINT_EVERY_S, 0
         self._inherited: Window | None = None
@@ -127,18 +130,37 @@ class Tracker:
         segment = max(bisect_right(self._clocks, offset_s, key=lambda clock: clock[0]) - 1, 0)
         return self._clocks[segment][1] + round(offset_s * SECOND)
 
-    def feed(self, times: Ints, values: Floats, channels: tuple[str, ...]) -> None:
-        """`channels` only ever grows. The times rise, except that the first may be before the last call's."""
+    def feed(
+        self, times: Ints, values: Floats, channels: tuple[str, ...], arrived: float | None = None
+    ) -> None:
+        """`channels` only ever grows. The times rise, except that the first may be before the last call's.
+
+        `arrived` is on the monotonic clock. Without it, every step forward in time is a gap.
+        """
+        first = 0
+        for row, leap in [] if arrived is None else self._pace.leaps(times, arrived):
+            if row > first:
+                self._feed(times[first:row], values[first:row], channels)
+            seconds, first = leap / SECOND, row
+            logs.warning("clock_jump", f"the stream's time went forward by {seconds:,.1f} s", seconds=seconds)
+            self._set_clock(self._clocks[-1][1] + leap)
+        self._feed(times[first:], values[first:], channels)
+
+    def _set_clock(self, zero: int) -> None:
+        """For all frames to come."""
+        self._clocks, self.span = [*self._clocks[-_REMEMBERED:], (self._now_s + 1e-3, zero)], None
+
+    def _feed(self, times: Ints, values: Floats, channels: tuple[str, ...]) -> None:
         if not self._clocks:
             self._clocks.append((-math.inf, int(times[0])))
             self._inherit(int(times[0]), channels)
         elif times[0] <= self._time(self._now_s):
-            offset_s = self._now_s + _CLOCK_JUMP_GAP_S
-            self._clocks = [
-                *self._clocks[-_REMEMBERED:],
-                (offset_s - 1e-3, int(times[0]) - round(offset_s * SECOND)),
-            ]
-            self.span = None
+            # A clock that comes back from a jump counts on as it did before.
+            unbroken = int(times[0]) - round(self._now_s * SECOND)
+            earlier = (
+                zero for _, zero in reversed(self._clocks) if SECOND // 1000 < unbroken - zero <= BREAK
+            )
+            self._set_clock(next(earlier, unbroken - round(_CLOCK_JUMP_GAP_S * SECOND)))
         if self._scanner is None or len(channels) != len(self.channels):
             self._restart(channels)
         offsets = (times - self._clocks[-1][1]) / SECOND
@@ -156,7 +178,12 @@ class Tracker:
             return
         downtime_s = (first_time - int(window.times[-1])) / SECOND
         if not 0 < downtime_s <= LONGEST_DOWNTIME_S:
-            text = f"the last run's readings are {downtime_s:,.0f} s old; changes since were not looked for"
+            age = (
+                f"{downtime_s:,.0f} s old"
+                if downtime_s > 0
+                else f"stamped {abs(downtime_s):,.0f} s ahead of these"
+            )
+            text = f"the last run's readings are {age}; changes since were not looked for"
             logs.warning("downtime_unchecked", text, seconds=downtime_s)
             return
         position = {name: k for k, name in enumerate(window.channels)}

@@ -43,7 +43,10 @@ def build_method(
         raise InputError(
             f"the {name} method has no such option", "Leave it out.", place=f"--{option.replace('_', '-')}"
         )
-    return build(network, channels, settings or Settings(), **options)
+    settings = settings or Settings()
+    if module.startswith("methods."):  # the published ones know only the switchings
+        settings.switching_weights(f"the {name} method")
+    return build(network, channels, settings, **options)
 
 
 def identify_snapshots(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridsleuth.events import parse_event
+from gridsleuth.events import parse_switching
 from gridsleuth.methods.bank.method import stage
 from gridsleuth.methods.training import measured_channels
 from gridsleuth.model.errors import InputError, warn
@@ -135,6 +135,7 @@ def place(
         raise InputError(f"{method!r} is not a method of placement", remedy, place="--method")
     check_sizes(samples)
     settings, installed = settings or Settings(), list(dict.fromkeys(map(int, existing)))
+    settings.switching_weights("place")
     prices = {} if costs is None else site_costs(costs, network)
     request = _Request(installed, list(forbidden), prices, budget, weights, measure, max_channels)
     if method == "lp":
@@ -185,7 +186,7 @@ def _by_surrogate(
         raise InputError(cause, "Forbid more sites, or place fewer PMUs.", network.source)
     point, probes = solve_power_flow(network, settings.response), Probes.of(network, channels)
     most = MOST_CELLS // len(channels)
-    wanted = [parse_event(network, name) for name, weight in by_name.items() if weight > 1]
+    wanted = [parse_switching(network, name, "place") for name, weight in by_name.items() if weight > 1]
     events = list_events(point, None, settings, most if most < MOST_EVENTS else None, seed, wanted)
     model = Fingerprints(point, probes, settings)
     prints, solved = model.of(events.events)

@@ -62,6 +62,7 @@ def study(
     file; with none it is trained first, with the keywords in `training`. Other options are the method's own.
     """
     settings, executor = settings or Settings(), executor or Executor()
+    settings.switching_weights("study")
     check_sizes(samples, most_events)
     if pmu_loss not in LOSSES:
         raise InputError(

@@ -8,7 +8,6 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from gridsleuth.events import parse_event
 from gridsleuth.model.arrays import Complexes, Floats
 from gridsleuth.model.channels import Channel
 from gridsleuth.model.errors import InputError
@@ -20,6 +19,7 @@ from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import IA, VA, F, Probes, readings_of
 from gridsleuth.physics.rotation import common_rotation
 from gridsleuth.settings import Settings
+from gridsleuth.simulation.events import opening_and_closings, stated_event
 from gridsleuth.simulation.sensors import NOMINAL_HZ, instrument_errors, measured
 from gridsleuth.simulation.snapshots import Simulator
 
@@ -156,8 +156,13 @@ def _stretches(
 ) -> list[_Stretch]:
     point, stretches = solve_power_flow(network, settings.response), list[_Stretch]()
     drift = settings.load_drift * rng.standard_normal((2, len(network.loads)))
-    for offset_s, given in [(0.0, NO_CHANGE), *events]:
-        event = parse_event(point.network, given) if isinstance(given, str) else given
+    due = [(0.0, NO_CHANGE), *events]
+    while due:
+        offset_s, given = due.pop(0)
+        event, closings = opening_and_closings(point.network, stated_event(point.network, given))
+        due = sorted(
+            [*((offset_s + wait_s, one) for wait_s, one in closings), *due], key=lambda pair: pair[0]
+        )
         simulator, first = Simulator(point, probes, settings), EventSolver(point, "jump")
         settled, drifted = simulator.truth(event, 0 * drift), simulator.truth(event, drift)
         jump = readings_of(*first.after(event), probes)

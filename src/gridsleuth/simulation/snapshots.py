@@ -5,7 +5,6 @@ from copy import copy
 
 import numpy as np
 
-from gridsleuth.events import parse_event
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.events import NO_CHANGE, Event
 from gridsleuth.model.network import Network, Port
@@ -16,6 +15,7 @@ from gridsleuth.physics.power_flow import OperatingPoint, solve_power_flow
 from gridsleuth.physics.probes import F, Probes, readings_of
 from gridsleuth.physics.responses import FREQUENCY_DROOP
 from gridsleuth.settings import Settings
+from gridsleuth.simulation.events import lasting_event
 from gridsleuth.simulation.sensors import NOMINAL_HZ, instrument_errors, measured
 
 
@@ -87,7 +87,7 @@ def simulate_snapshots(
     settings, rng = settings or Settings(), np.random.default_rng(seed)
     probes = Probes.of(network, channels)
     simulator = Simulator(solve_power_flow(network, settings.response), probes, settings, jump)
-    parsed = [parse_event(network, event) if isinstance(event, str) else event for event in events]
+    parsed = [lasting_event(network, event) for event in events]
     return [
         Snapshot(case, *map(probes.mapping, simulator.pair(event, rng)))
         for case, event in enumerate(parsed, 1)

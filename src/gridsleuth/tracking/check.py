@@ -46,6 +46,7 @@ def check_model(
     Of a snapshot, `before` is used if it has one.
     """
     settings = replace(settings or Settings(), response="field", reference="free")
+    settings.refuse_contingencies("check")
     if isinstance(readings, Recording):
         recording = readings.on(network)
         try:

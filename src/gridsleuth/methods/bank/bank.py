@@ -55,7 +55,7 @@ class ModelBank(BankParts):
         """The bank with this mass on each kind, and then with each event's prior times its weight in `priors`."""
         topologies = self.topologies
         if kinds is not None:
-            topologies = topologies.with_kinds(Settings(kinds=kinds).kind_weights())
+            topologies = topologies.with_kinds(Settings(kinds=kinds).switching_weights("a bank"))
         if priors is not None:
             from gridsleuth.formats.training_tables import event_weights
 

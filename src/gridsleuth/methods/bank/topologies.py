@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridsleuth.events import parse_event
+from gridsleuth.events import parse_switching
 from gridsleuth.events.line import LINE
 from gridsleuth.events.none import NONE
 from gridsleuth.identify.catalog import listed_events
@@ -94,7 +94,7 @@ def list_topologies(sampler: Sampler, names: str | Iterable[str] | None = None) 
         if settings.kinds is not None:
             raise InputError("this contradicts --kinds", "Leave one of them out.", place="--events")
         texts = _BETWEEN_NAMES.split(names.strip()) if isinstance(names, str) else names
-        events = tuple(dict.fromkeys(parse_event(network, str(text)) for text in texts))
+        events = tuple(dict.fromkeys(parse_switching(network, str(text), "a bank") for text in texts))
         _check_count(len(events))
         if len(events) < 2:
             raise InputError(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridsleuth.events import parse_event
+from gridsleuth.events import parse_switching
 from gridsleuth.events.line import LINE
 from gridsleuth.methods.separation.pairs import NEGLIGIBLE
 from gridsleuth.model.arrays import Complexes
@@ -32,7 +32,7 @@ def parse_outages(network: Network, outages: Outages, flag: str) -> list[Event]:
     events = set()
     for name in outage_names(outages):
         try:
-            event = parse_event(network, name if name[:1].isalpha() else f"line:{name}")
+            event = parse_switching(network, name if name[:1].isalpha() else f"line:{name}", "this method")
         except InputError as error:
             raise InputError(f"{name!r}: {error.cause}", error.remedy, place=flag) from None
         if event.kind not in ("line", "none"):

@@ -235,8 +235,9 @@ def _check_options(
             raise InputError(f"{value!r} is not a fraction of an injection", "Give 0 to 10.", place=flag)
     if dynamics and process_noise:
         raise InputError("both `process_noise` and `dynamics` are given", "Put the noise in the dynamics.")
+    kinds = set(settings.switching_weights("track"))
     for flag, differs in (
-        ("--kinds", settings.kinds is not None and set(settings.kind_weights()) != {"line"}),
+        ("--kinds", settings.kinds is not None and kinds != {"line"}),
         ("--max-events", (settings.max_events or 1) > 1),
     ):
         if differs:
