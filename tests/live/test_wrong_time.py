@@ -13,6 +13,7 @@ import gridsleuth
 from gridsleuth.live.alignment import Aligner, Block
 from gridsleuth.live.clock import ClockGuard
 from gridsleuth.live.ledger import USED, Ledger
+from gridsleuth.live.pace import Pace
 from gridsleuth.live.repeats import EarlierRun
 from gridsleuth.live.store import Store
 from gridsleuth.web.board import Board
@@ -41,6 +42,50 @@ def test_stray_stamps_cost_only_their_frames_and_leave_the_offset_right(scene, b
     (finding,), status = run(scene, shifted(scene, slice(60, 70), by_s))
     assert (named([finding]), finding.offset_s) == (scene.events[:1], pytest.approx(5, abs=0.1))
     assert (status.counters["frames"], status.counters["mistimed_frames"], status.dropping) == (440, 10, None)
+
+
+@pytest.mark.parametrize("rows", [slice(30, None), slice(30, 105)])
+def test_a_lasting_jump_forward_moves_the_time_and_not_the_offset(scene, logged, rows):
+    (finding,), _ = run(scene, shifted(scene, rows, 7200))
+    assert (named([finding]), finding.offset_s) == (scene.events[:1], pytest.approx(5, abs=0.01))
+    stamped_s = (finding.time - scene.recording.start).total_seconds()
+    assert stamped_s == pytest.approx(5 + 7200 * (rows.stop is None), abs=0.01)
+    assert "forward by 7,200.0 s" in logged("clock_jump")[0]
+
+
+@pytest.mark.parametrize(
+    ("speed", "jump_s", "pause_s", "delay_s", "leap_s"),
+    [
+        (1, 18, 0, 0, 18),
+        (1, 3600, 60, 0, 3600),
+        (1, 0, 60, 0, 0),
+        (1, 0, 60, 60, 0),  # a stalled link delivers its old frames along with the first new ones
+        (20, 0, 60, 0, 0),  # a recording with a gap, replayed fast
+    ],
+)
+def test_a_jump_is_told_from_a_gap_by_the_arrivals(speed, jump_s, pause_s, delay_s, leap_s):
+    pace, leaps, true_s = Pace(), [], np.arange(3000) / 50
+    true_s[1500:] += pause_s
+    times = START + np.rint((true_s + jump_s * (np.arange(3000) >= 1500)) * SECOND).astype(np.int64)
+    for first in range(0, 3000, 5):
+        arrived = 100 + true_s[first + 4] / speed + delay_s * (1450 <= first < 1500)
+        leaps += [(first + row, leap / SECOND) for row, leap in pace.leaps(times[first : first + 5], arrived)]
+    assert leaps == [(1500, pytest.approx(leap_s, abs=0.01))] * bool(leap_s)
+
+
+def test_a_repair_of_the_time_base_is_logged_once(scene, logged):
+    configuration, frames = scene.stream(0, 15)
+    (finding,), status = run(scene, (replace(configuration, time_base=4_166_667), frames))
+    assert (named([finding]), finding.offset_s) == (scene.events[:1], pytest.approx(5, abs=0.01))
+    assert status.counters["mistimed_frames"] == 0
+    assert ["does not fit its TIME_BASE of 4,166,667" in line for line in logged("time_repaired")] == [True]
+
+
+def test_readings_from_the_future_have_no_negative_age(scene, tmp_path, logged):
+    for shift_s in (7200, 0):
+        run(scene, scene.stream(0, 4, shift_s=shift_s), store=tmp_path / "events.db")
+    (line,) = logged("downtime_unchecked")
+    assert "are stamped 7,20" in line
 
 
 @pytest.mark.parametrize(

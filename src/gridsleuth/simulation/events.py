@@ -1,10 +1,8 @@
 """Which events can be simulated, and as what."""
 
 from gridsleuth.events import FAMILIES, event_kinds, parse_event
-from gridsleuth.events.close import CLOSE
-from gridsleuth.events.line import LINE
 from gridsleuth.model.errors import InputError
-from gridsleuth.model.events import Event, simultaneous
+from gridsleuth.model.events import Event
 from gridsleuth.model.network import Network
 
 
@@ -32,14 +30,13 @@ def lasting_event(network: Network, given: Event | str) -> Event:
     return stated_event(network, event)
 
 
-def opening_and_closings(network: Network, event: Event) -> tuple[Event, list[tuple[float, Event]]]:
-    """What happens at once, and the branches that close again after each dead time."""
-    if event.lasts:
-        return event, []
-    rows: dict[float, list[int]] = {}
-    for part in (part for part in event.parts if not part.lasts):
-        rows.setdefault(part.size or 0.0, []).append(part.moves[0][0])
-    opening = simultaneous(part if part.lasts else LINE.of(network, part.moves) for part in event.parts)
-    return opening, [
-        (wait_s, simultaneous(CLOSE.at(network, row) for row in own)) for wait_s, own in rows.items()
-    ]
+def dead_time(event: Event, until_next_s: float) -> float:
+    """Of a reclosing, which must be over before anything else happens."""
+    seconds, place = event.parts[0].size or 0.0, f"event {event.name!r}"
+    if any(part.lasts or part.size != seconds for part in event.parts):
+        cause = "only reclosings with the same dead time can happen at once with one"
+        raise InputError(cause, "Give the others a time of their own.", place=place)
+    if seconds >= until_next_s:
+        cause = "its dead time reaches the next event, or the end of the recording"
+        raise InputError(cause, "Leave more time, or give a line: and a close: event instead.", place=place)
+    return seconds

@@ -4,7 +4,9 @@ The swing is two damped modes, not an integration of the machines' equations.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from gridsleuth.physics.power_flow import solve_power_flow
 from gridsleuth.physics.probes import IA, VA, F, Probes, readings_of
 from gridsleuth.physics.rotation import common_rotation
 from gridsleuth.settings import Settings
-from gridsleuth.simulation.events import opening_and_closings, stated_event
+from gridsleuth.simulation.events import dead_time, stated_event
 from gridsleuth.simulation.sensors import NOMINAL_HZ, instrument_errors, measured
 from gridsleuth.simulation.snapshots import Simulator
 
@@ -48,7 +50,7 @@ def simulate_recording(
     settings, probes = settings or Settings(), Probes.of(network, channels)
     _check(events, seconds, rate_hz, lost, len(probes))
     rng, frame_count = np.random.default_rng(seed), round(seconds * rate_hz)
-    stretches = _stretches(network, probes, sorted(events, key=lambda pair: pair[0]), settings, rng)
+    stretches = _stretches(network, probes, sorted(events, key=lambda pair: pair[0]), seconds, settings, rng)
     (ratio, phase), off_nominal, first_angle = (
         instrument_errors(probes, rng),
         rng.uniform(-0.02, 0.02),
@@ -94,8 +96,17 @@ def _check(
             )
 
 
+def _ringing(t: Floats) -> Floats:
+    return np.asarray(
+        np.exp(-t / DECAY_S) * np.mean([np.cos(2 * np.pi * mode * t) for mode in MODES_HZ], axis=0)
+    )
+
+
 class _Stretch:
-    """The time from one event to the next. Currents are blended as phasors, and all else as numbers."""
+    """The time from one event to the next. Currents are blended as phasors, and all else as numbers.
+
+    A reclosing is the step of the `undone` stretch backwards, while that one's swing goes on.
+    """
 
     def __init__(
         self,
@@ -105,6 +116,7 @@ class _Stretch:
         settled: Floats,
         drifted: Floats,
         earlier_hz: float,
+        undone: "_Stretch | None" = None,
     ) -> None:
         self.probes, self.start_s = probes, start_s
         self.along, self.across = probes.currents
@@ -117,7 +129,9 @@ class _Stretch:
         )
         frequencies = settled[(probes.quantity == F) & np.isfinite(settled)]
         self.change_hz = float(frequencies.mean()) - NOMINAL_HZ if len(frequencies) else 0.0
-        self.earlier_hz = earlier_hz
+        self.earlier_hz, self.undone = earlier_hz, undone
+        if undone:
+            self.swing, self.change_hz = -np.nan_to_num(undone.swing), -undone.change_hz
 
     def _planar(self, readings: Floats) -> Complexes:
         values = readings.astype(complex)
@@ -129,7 +143,10 @@ class _Stretch:
 
     def readings(self, offsets: Floats) -> Floats:
         t = offsets[:, None] - self.start_s
-        ringing = np.exp(-t / DECAY_S) * np.mean([np.cos(2 * np.pi * mode * t) for mode in MODES_HZ], axis=0)
+        ringing, governed = _ringing(t), 1 - np.exp(-t / GOVERNOR_S)
+        if self.undone:
+            since = offsets[:, None] - self.undone.start_s
+            ringing, governed = ringing - _ringing(since), governed + np.exp(-since / GOVERNOR_S)
         wander = np.sin(2 * np.pi * offsets[:, None] / DRIFT_PERIOD_S)  # loads take no notice of an event
         values = self.settled + ringing * self.swing + wander * self.drift
         readings: Floats = values.real.copy()
@@ -137,9 +154,7 @@ class _Stretch:
             np.abs(values[:, self.along]),
             np.angle(values[:, self.along]),
         )
-        readings[:, self.probes.quantity == F] = (
-            NOMINAL_HZ + self.earlier_hz + self.change_hz * (1 - np.exp(-t / GOVERNOR_S))
-        )
+        readings[:, self.probes.quantity == F] = NOMINAL_HZ + self.earlier_hz + self.change_hz * governed
         return readings
 
     def turn(self, offsets: Floats) -> Floats:
@@ -151,24 +166,25 @@ def _stretches(
     network: Network,
     probes: Probes,
     events: Sequence[tuple[float, Event | str]],
+    seconds: float,
     settings: Settings,
     rng: np.random.Generator,
 ) -> list[_Stretch]:
     point, stretches = solve_power_flow(network, settings.response), list[_Stretch]()
     drift = settings.load_drift * rng.standard_normal((2, len(network.loads)))
-    due = [(0.0, NO_CHANGE), *events]
-    while due:
-        offset_s, given = due.pop(0)
-        event, closings = opening_and_closings(point.network, stated_event(point.network, given))
-        due = sorted(
-            [*((offset_s + wait_s, one) for wait_s, one in closings), *due], key=lambda pair: pair[0]
-        )
+    for (offset_s, given), (next_s, _) in pairwise([(0.0, NO_CHANGE), *events, (seconds, NO_CHANGE)]):
+        event = stated_event(point.network, given)
         simulator, first = Simulator(point, probes, settings), EventSolver(point, "jump")
-        settled, drifted = simulator.truth(event, 0 * drift), simulator.truth(event, drift)
-        jump = readings_of(*first.after(event), probes)
-        stretches.append(
-            _Stretch(probes, offset_s, jump, settled, drifted, sum(one.change_hz for one in stretches))
-        )
-        if not event.change.is_empty:
+        phases = [(offset_s, replace(event, lasts=True))]
+        phases += [] if event.lasts else [(offset_s + dead_time(event, next_s - offset_s), NO_CHANGE)]
+        for start_s, state in phases:
+            settled, drifted = simulator.truth(state, 0 * drift), simulator.truth(state, drift)
+            jump, earlier_hz = (
+                readings_of(*first.after(state), probes),
+                sum(one.change_hz for one in stretches),
+            )
+            undone = stretches[-1] if start_s > offset_s else None
+            stretches.append(_Stretch(probes, start_s, jump, settled, drifted, earlier_hz, undone))
+        if not event.change.lasting.is_empty:
             point, probes = simulator.solver.point_after(event), probes.following(point.network, event.moves)
     return stretches
