@@ -129,7 +129,7 @@ def test_a_list_tilts_look_alikes_by_its_weights_and_no_further():
 @pytest.mark.parametrize(
     ("name", "ends"),
     [
-        ("line:2-101#T3+line:5-101#T3+line:6-101#T3", ["2_101_T3"]),
+        ("line:2-11#T3+line:5-11#T3+line:6-11#T3", ["2_11_T3"]),
         ("line:1-9#1+line:9-3#1", ["1_9_1"]),
     ],
 )

@@ -13,7 +13,7 @@ import gridsleuth
 from gridsleuth.formats import contingencies
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridsleuth.GridsleuthWarning")
-BANK, LONG_LINE = "line:2-101#T3+line:5-101#T3+line:6-101#T3", "line:1-9+line:9-3"
+BANK, LONG_LINE = "line:2-11#T3+line:5-11#T3+line:6-11#T3", "line:1-9+line:9-3"
 CON = """COM a list
 CATEGORY 'N-2'
 VALUE 'P7'
@@ -69,14 +69,14 @@ def test_both_forms_give_the_same_groups_however_saved(read, network, text, enco
     ("statements", "name"),
     [
         ("DISCONNECT BRANCH FROM BUS 5 TO BUS 2 TO BUS 6 CKT T3", BANK),
-        ("DISCONNECT THREEWINDING AT BUS 6 TO BUS 2 TO BUS 5 CKT T3", "line:6-101#T3"),
+        ("DISCONNECT THREEWINDING AT BUS 6 TO BUS 2 TO BUS 5 CKT T3", "line:6-11#T3"),
         ("OPEN LINE FROM BUS 3 TO BUS 1 CKT &1", LONG_LINE),
         ("OPEN LINE FORM BUS 1 TO BUS 9", LONG_LINE),
         ("OPEN LINE FROM BUS 'EAST        230.00' TO BUS 'south 230' CKT 1", "line:2-3"),
         ("CLOSE BRANCH FROM BUS 2 TO BUS 4;OPEN BRANCH FROM BUS 3 TO BUS 4", "close:2-4+line:3-4"),
         ("OPEN BRANCH FROM BUS 2 TO BUS 4;OPEN BRANCH FROM BUS 3 TO BUS 4", "line:3-4"),
         ("DISCONNECT BUS 5;OPEN LINE FROM BUS 5 TO BUS 6", "bus:5"),
-        ("TRIP BUS 5;TRIP BUS 6", "bus:6+line:3-5#T1+line:5-101#T3+load:5"),
+        ("TRIP BUS 5;TRIP BUS 6", "bus:6+line:3-5#T1+line:5-11#T3+load:5"),
         ("REMOVE LOAD 1 FROM BUS 3;REMOVE LOAD 2 FROM BUS 3", "load:3"),
         ("REMOVE LOAD FROM BUS 3", "load:3"),
         ("REMOVE SHUNT A FROM BUS 3", "shunt:3#1"),

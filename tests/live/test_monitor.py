@@ -16,6 +16,7 @@ from gridsleuth.formats.c37118.outgoing import Outgoing
 from gridsleuth.live import reloading
 from gridsleuth.live.store import Store
 from gridsleuth.model.recording import Frames
+from gridsleuth.tracking.judge import Judge
 from gridsleuth.tracking.scanner import Scanner
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridsleuth.GridsleuthWarning")
@@ -316,10 +317,10 @@ def test_a_devices_own_names_need_a_channel_map(scene):
 
 
 def test_a_step_that_cannot_be_judged_does_not_end_the_watch(scene, monkeypatch, logged):
-    settle = Scanner._settle
+    judge = Judge.all_frames
     with device(sends(*scene.stream())) as url:
         monitor, heard = Monitor(scene.network, url, once=True), []
         monitor.subscribe(heard.append)
-        monitor.subscribe(lambda news: monkeypatch.setattr(Scanner, "_settle", settle if heard[1:] else None))
+        monitor.subscribe(lambda news: monkeypatch.setattr(Judge, "all_frames", judge if heard[1:] else None))
         assert monitor.run().counters["failed_identifications"] == 1
     assert (named(finals(heard)), len(logged("identification_failed"))) == (scene.events[1:], 1)

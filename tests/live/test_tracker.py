@@ -144,9 +144,11 @@ def test_a_finding_is_judged_again_with_a_corrected_model(scene, tmp_path):
     wrong = gridsleuth.parse_event(scene.network, scene.events[0]).apply(scene.network)
     with Store(tmp_path / "s.db", write=True) as store:
         follow(wrong, scene.recording, store, end_s=15)
-    assert str(gridsleuth.stored_finding(tmp_path / "s.db", 1).candidates[0].event) != scene.events[0]
+    first = gridsleuth.stored_finding(tmp_path / "s.db", 1)  # is right only by correcting the model itself
+    assert [str(one.event) for one in first.model_corrections] == ["close:3-4#1"]
     (again,) = gridsleuth.reexamine(tmp_path / "s.db", 1, scene.network)
     assert (str(again.candidates[0].event), again.explained) == (scene.events[0], True)
+    assert again.model_corrections == ()
 
 
 def two_banks():
@@ -158,11 +160,11 @@ def two_banks():
 def test_two_banks_at_a_bus_have_names_of_their_own_and_the_second_does_not_undo_the_first():
     network = two_banks()
     assert len(gridsleuth.parse_event(network, "shunt:9").moves) == 2
-    events = [(5.0, "shunt:9#2"), (15.0, "shunt:9#1"), (25.0, "shunt:9#2")]
+    events = [(5.0, "shunt:9#2"), (15.0, "shunt:9#1"), (30.0, "shunt:9#2")]
     recording = gridsleuth.simulate_recording(
-        network, gridsleuth.pmu_channels(network, [4, 9]), events, seconds=35
+        network, gridsleuth.pmu_channels(network, [4, 9]), events, seconds=42
     )
-    assert follow(network, recording, end_s=24).events == ["shunt:9#2", "shunt:9#1"]
+    assert follow(network, recording, end_s=29).events == ["shunt:9#2", "shunt:9#1"]
     assert follow(network, recording).events == ["shunt:9#1"]
 
 

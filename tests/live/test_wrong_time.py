@@ -10,6 +10,7 @@ from c37118_tools import START, device, running, sends, wait_until
 from watching import edited, finals, named, watch
 
 import gridsleuth
+from gridsleuth.formats.c37118 import decode_data, encode_data
 from gridsleuth.live.alignment import Aligner, Block
 from gridsleuth.live.clock import ClockGuard
 from gridsleuth.live.ledger import USED, Ledger
@@ -168,7 +169,13 @@ def test_a_stream_full_of_gaps_loses_nothing_when_it_comes_at_once():
 
 
 def misfit(time_base):
-    return lambda scene, configuration, frames: (replace(configuration, time_base=time_base), frames)
+    """From after the first frames, on which the decoder would have repaired it."""
+
+    def spoil(scene, configuration, frames):
+        stated = replace(configuration, time_base=time_base)
+        return stated, encode_data(stated, decode_data(configuration, b"".join(frames[:3]))) + frames[3:]
+
+    return spoil
 
 
 def stuck(scene, configuration, frames):

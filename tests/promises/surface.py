@@ -108,7 +108,9 @@ def log_entries():
 
 
 def entry_names(argument, nodes, path):
-    """Literals, or the keys of a module's table over which a loop runs."""
+    """Literals, the ledger's losses, or the keys of a module's table over which a loop runs."""
+    if ast.unparse(argument) == "fate.name":
+        return list(import_module("gridsleuth.live.ledger").LOSSES)
     if not isinstance(argument, ast.Name):
         return [node.value for node in ast.walk(argument) if isinstance(node, ast.Constant)]
     for loop in nodes:
