@@ -20,7 +20,7 @@ VALUE 'P7'
 END
 CONTINGENCY 'Tower 12/b, east' CATEGORY 'N-2'  /* both circuits
   OPEN BRANCH FROM BUS 2 TO BUS 1 CKT 1
-  trip line from bus 1 to bus 2 circuit '2 ' / the newer one
+  trip line from bus 1 to bus 2 circuit '2 ' /the newer one
 END
 CONTINGENCY PLANT
   REMOVE MACHINE G1 FROM BUS 4
@@ -110,6 +110,17 @@ def test_half_of_a_contingency_is_never_kept(read, statements, words):
         listed = read(text + statements.replace(";", "\n"))
     assert [one.label for one in listed.listed] == ["Tower 12/b, east", "PLANT"]
     assert words in str(heard[0].message)
+
+
+def test_a_con_file_goes_by_the_circuit_ids_of_the_raw_file(network, tmp_path):
+    text = Path(network.source).read_text().replace("1,2,'1 '", "1,2,'@1'").replace("1,2,'2 '", "1,2,'1 '")
+    (tmp_path / "a.raw").write_text(text)
+    (tmp_path / "a.con").write_text(
+        "".join(f"CONTINGENCY {k}\nOPEN LINE FROM BUS 1 TO BUS 2 CKT {k}\nEND\n" for k in ("@1", "1"))
+    )
+    marked = gridsleuth.read_network(tmp_path / "a.raw")
+    found = events(gridsleuth.read_contingencies(tmp_path / "a.con", marked), marked)
+    assert [(label, str(event)) for label, event in found] == [("@1", "line:1-2#1"), ("1", "line:1-2#2")]
 
 
 def test_the_third_party_list_is_read_past_its_category_block(shared, network):

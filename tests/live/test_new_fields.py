@@ -79,6 +79,17 @@ def test_the_store_and_its_exports_keep_every_field(run, tmp_path):
     )
 
 
+def test_something_else_is_listed_as_that_and_found_by_its_region(run, tmp_path):
+    network, path = case("case14"), tmp_path / "s.db"
+    channels = gridsleuth.pmu_channels(network, [2, 4, 6, 9])
+    recording = gridsleuth.simulate_recording(network, channels, [(5.0, "load:14")], seconds=16)
+    with Store(path, write=True) as store:
+        follow(network, recording, store, settings=gridsleuth.Settings(kinds="gen,none"))
+    (record,) = gridsleuth.read_events(path, bus=14, explained=False)
+    assert gridsleuth.stored_finding(path, 1).other_probability == record["other_probability"] > 0.5
+    assert "something else" in " ".join(run("events", path)[1].split())
+
+
 def test_the_monitor_takes_a_list_from_beside_its_configuration(run, scene, tmp_path):
     (tmp_path / "list.csv").write_text("label,event\nNorth,line:3-4\n")
     (tmp_path / "m.toml").write_text('contingencies = "list.csv"\n')

@@ -16,14 +16,18 @@ from gridsleuth.physics.power_flow import solve_power_flow
 POLL_S = 0.5
 LEAST_SHARE = 0.8  # of each kind of element; a file that is cut short between two sections can still be read
 _TABLES = ("buses", "branches", "generators", "loads", "shunts")
-_NOT_DIGESTED = ("section_group",)  # stores hold digests from before this column, and resume only if theirs recurs
+_NOT_DIGESTED = (
+    "section_group",
+)  # stores hold digests from before this column, and resume only if theirs recurs
 
 
 def digest(network: Network) -> str:
     """The same for the same model, wherever its file is and whenever it was saved."""
     summary = hashlib.sha256()
     for table in (getattr(network, name) for name in _TABLES):
-        for column in (getattr(table, field.name) for field in fields(table) if field.name not in _NOT_DIGESTED):
+        for column in (
+            getattr(table, field.name) for field in fields(table) if field.name not in _NOT_DIGESTED
+        ):
             summary.update(repr(column.tolist()).encode() if column.dtype == object else column.tobytes())
     return summary.hexdigest()[:16]
 

@@ -76,8 +76,8 @@ def read_events(
 ) -> StoredEvents:
     """The final findings in order of time, each in its latest form. A monitor may be writing meanwhile.
 
-    `kinds`, `bus` and `min_probability` look at the best candidate. `provisional` adds findings that have not
-    settled, and `bulk=False` leaves out the evidence and the state.
+    `kinds`, `bus` and `min_probability` look at the best candidate, and `bus` also at the region of something else.
+    `provisional` adds findings that have not settled, and `bulk=False` leaves out the evidence and the state.
     """
     from gridsleuth.events import event_kinds
 
@@ -94,10 +94,13 @@ def read_events(
 
     def is_wanted(record: dict[str, Any]) -> bool:
         best = record["candidates"][0]
+        near = (
+            record["region"]["buses"] if record["region"] and record.get("other_probability", 0) > 0.5 else []
+        )
         return bool(
             (provisional or record["final"])
             and wanted & {part.partition(":")[0] for part in best["event"].split("+")}
-            and (bus is None or bus in record["buses"])
+            and (bus is None or bus in record["buses"] + near)
             and best["probability"] >= min_probability
             and explained in (None, record["explained"])
         )

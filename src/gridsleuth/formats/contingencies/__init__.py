@@ -20,12 +20,12 @@ SHOWN = 5  # skipped statements, in the warning
 
 def read_contingencies(source: Source, network: Network) -> Contingencies:
     """A contingency with a statement that cannot be used is left out whole, with a warning."""
-    name, elements = str(source) if isinstance(source, str | PathLike) else "the table", Elements(network)
+    name = str(source) if isinstance(source, str | PathLike) else "the table"
     entries: Iterable[Contingency | Skipped]
     if isinstance(source, str | PathLike) and is_con(name, text := decode(read_bytes(source, MAX_BYTES))):
-        entries = read_con(text, elements)
+        entries = read_con(text, Elements(network, by_file_ids=True))
     else:
-        entries = read_table(source, elements)
+        entries = read_table(source, Elements(network))
     listed, skipped = list[Contingency](), list[Skipped]()
     for entry in entries:
         if isinstance(entry, Skipped):

@@ -11,7 +11,7 @@ from gridsleuth.model.errors import InputError
 
 LONGEST_LINE = 1000  # characters before any comment; PSS/E's own lines are far shorter
 
-_WORD = re.compile(r"""'([^']*)'|"([^"]*)"|(/\*|//|[/!#](?!\S))|((?:(?!/\*)[^\s,])+)""")
+_WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([/!]|#(?!\S))|((?:(?!/\*)[^\s,])+)""")
 _COMMENT = re.compile(r"\s*(?:COM\b|[/!#@]|$)", re.IGNORECASE)
 _NO_SWITCHING = ("CATEGORY", "VALUE", "BUSNUMBERS", "BUSNAMES")
 
@@ -82,7 +82,7 @@ def _unfinished(block: _Block | None) -> Iterator[Skipped]:
 
 def _words(line: str) -> list[str]:
     """Up to a comment. A line that is too long ends in a word that fits no statement."""
-    words = []
+    words: list[str] = []
     for match in _WORD.finditer(line := " ".join(line.split()), 0, LONGEST_LINE):
         if match[3]:
             return words

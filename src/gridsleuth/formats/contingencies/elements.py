@@ -28,7 +28,8 @@ class Switching(NamedTuple):
 class Elements:
     """Each method raises `InputError` for what the network lacks."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, by_file_ids: bool = False) -> None:
+        self.by_file_ids = by_file_ids  # as in a `.con` file, and not as in events' names
         self.network, self._identities, self._demands = network, identities(network), demands(network)
 
     def bus_named(self, text: str) -> int:
@@ -54,13 +55,21 @@ class Elements:
         """With the other sections of its line, which have no breaker. `&1` is a whole multi-section line."""
         network, groups = self.network, self.network.branches.section_group
         if not circuit.startswith("&"):
-            row = network.branch_index(one_end, other_end, circuit)
+            row = network.branch_index(one_end, other_end, self._counted(one_end, other_end, circuit))
             return np.flatnonzero(groups == groups[row]) if groups[row] >= 0 else np.array([row])
         near, far = (groups[network.branches_at(network.bus_index(end))] for end in (one_end, other_end))
         if len(shared := np.intersect1d(near[near >= 0], far)) != 1:
             count = "several multi-section lines" if len(shared) else "no multi-section line"
             raise InputError(f"the network has {count} between buses {one_end} and {other_end}")
         return np.flatnonzero(groups == shared[0])
+
+    def _counted(self, one_end: int, other_end: int, circuit: str) -> str:
+        """The `k` of `#k` for the file's id. They differ where an id cannot stand in a name, like a breaker's `@1`."""
+        network = self.network
+        near, far = (network.branches_at(network.bus_index(end)) for end in (one_end, other_end))
+        rows = np.intersect1d(near, far)
+        filed = [row for row in rows.tolist() if network.branches.circuit[row].upper() == circuit.upper()]
+        return network.circuit_ids[filed[0]] if len(filed) == 1 and self.by_file_ids else circuit
 
     def windings(self, buses: list[int], circuit: str) -> Ints:
         """Of a three-winding transformer, that at the first bus first."""
