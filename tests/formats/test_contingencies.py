@@ -145,6 +145,16 @@ def test_a_bad_table_is_one_clear_error(read, text, words):
     assert error.value.source.endswith("list.txt")
 
 
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(
+    "labels", [["T"], ["State", "vm_4"], ["Tower 12 east", "North tower pair", "Bay 7 west"]]
+)
+def test_no_label_is_taken_for_a_header_or_a_separator(read, labels, separator):
+    rows = [("label", "event"), *((label, "line:1-2") for label in labels)]
+    listed = read("".join(f"{separator.join(row)}\n" for row in rows))
+    assert [one.label for one in listed.listed] == labels
+
+
 def test_a_table_may_be_a_frame_and_may_label_any_single_event(network):
     names = ["line:2-4", "tap:3-5#T1", "line:1-77"]
     listed = gridsleuth.read_contingencies(pd.DataFrame({"label": [*"ABC"], "event": names}), network)

@@ -15,6 +15,7 @@ from gridsleuth.formats.recordings.layout import (
     filled_width,
     find_layout,
     has_values,
+    heads_events,
     time_in_name,
 )
 from gridsleuth.formats.recordings.options import (
@@ -76,6 +77,8 @@ def _separator(lines: list[str]) -> str:
     """The first separator that cuts a header and the rows below it into the same number of fields."""
     best, best_score = ",", 0.0
     for separator in _NAMES:
+        if separator != SPACE and any(heads_events(_split(line, separator)) for line in lines[:10]):
+            return separator
         widths = [len(_split(line, separator)) for line in lines]
         usual = Counter(widths[len(widths) // 2 :]).most_common(1)[0][0]
         if max(widths) < 2:

@@ -48,12 +48,17 @@ def is_anchor(name: str) -> bool:
     return is_time_name(name) or key_of(name) in _ANCHORS
 
 
+def heads_events(row: list[str]) -> bool:
+    """Whether this is the header of a list of events. Its rows may hold no number to tell them from it."""
+    return {"label", "event"} <= set(map(key_of, row[:_JUDGED_CELLS]))
+
+
 def _header_score(row: list[str]) -> float:
     cells = [cell for cell in row[:_JUDGED_CELLS] if not is_missing(tidy(cell))]
     if any(map(looks_like_time, cells)):
         return 0
     names = [cell for cell in cells if not is_number(cell)]
-    known = any(map(is_anchor, row)) + any(Channel.parse(name) for name in names)
+    known = any(map(is_anchor, row)) + any(Channel.parse(name) for name in names) + 2 * heads_events(row)
     return len(names) + 0.5 * (len(cells) - len(names)) * bool(known) + 3 * known
 
 
