@@ -7,10 +7,11 @@ from typing import Any
 from gridsleuth.live.monitor import RECENT, Announcement, Monitor, Status
 from gridsleuth.live.records import finding_of
 from gridsleuth.live.store import Store, Window
+from gridsleuth.web.answers import alarms, particulars, sentence, surroundings, suspects, verdict
 from gridsleuth.web.diagram import diagram, locator
-from gridsleuth.web.event_sections import event_section, sentence, suspects, verdict
+from gridsleuth.web.event_sections import event_section
 from gridsleuth.web.layout import Sketcher
-from gridsleuth.web.marks import EARLIER, Layer, event_buses, pmu_buses
+from gridsleuth.web.marks import event_buses, pmu_buses
 from gridsleuth.web.page import Report, templates
 from gridsleuth.web.reports import facts
 
@@ -101,15 +102,15 @@ class Board:
     def picture(self) -> dict[str, Any]:
         """The diagram, with the newest finding and all else that differs from the model."""
         status = self.monitor.status()
-        layers = suspects(finding_of(status.findings[-1])) if status.findings else []
+        finding = finding_of(status.findings[-1]) if status.findings else None
+        layers = suspects(finding) if finding else []
         newest = [event for layer in layers for event in layer.events]
         sketch = self.sketcher.around(event_buses(newest), _pmus(status))
-        earlier = [event for event in status.network["events"] if event not in newest]
-        layers.append(Layer("Earlier event", EARLIER, earlier))
+        anywhere = surroundings(finding, (event for event in status.network["events"] if event not in newest))
         pmus, ailing = _pmus(status), _pmus(status, ailing=True)
         figures = {
-            "diagram": diagram(sketch, pmus, layers, ailing, "PMU in trouble"),
-            "locator": locator(self.sketcher.whole(), sketch, pmus, ailing, earlier)
+            "diagram": diagram(sketch, pmus, layers + anywhere, ailing, "PMU in trouble"),
+            "locator": locator(self.sketcher.whole(), sketch, pmus, ailing, anywhere)
             if sketch.centres
             else None,
         }
@@ -126,6 +127,9 @@ class Board:
                 "name": record["candidates"][0]["event"] if finding.explained else "",
                 "verdict": verdict(finding),
                 "sentence": sentence(finding),
+                "particulars": particulars(finding),
+                "alarms": alarms(finding),
+                "corrections": [str(one.event) for one in finding.model_corrections],
                 "is_change": not finding.explained or record["candidates"][0]["event"] != "none",
                 "overloads": [overload["branch"] for overload in record.get("overloads", [])],
             }

@@ -13,12 +13,12 @@ from gridsleuth.model.network import Network, Port
 from gridsleuth.web import theme
 from gridsleuth.web.canvas import Canvas
 from gridsleuth.web.layout import Sketch
-from gridsleuth.web.marks import EARLIER, Layer, event_buses, parts
+from gridsleuth.web.marks import Layer, Style, event_buses, parts
 from gridsleuth.web.theme import Figure, Trace, clipped, literal, marker, numbers
 
 _NUMBERED_UP_TO = 90  # buses; beyond that only PMUs and marked buses have labels
 _CROWDED_FROM = 600  # buses; from here on branches stand for them, and parallel circuits are one line
-_MOST_LABELS, _MOST_CALLOUTS, _MOST_ON_A_MAP = 90, 4, 2000
+_MOST_LABELS, _MOST_CALLOUTS, _MOST_ON_A_MAP = 90, 5, 2000
 _CIRCUIT_GAP, _BUNDLE, _STUB, _SHORT = 7, 28, 13, 16  # pixels
 _FRAME = 46  # pixels of a figure's height that its legend and margins take
 
@@ -63,6 +63,11 @@ def _pmu_looks(size: float) -> tuple[dict[str, Any], dict[str, Any]]:
     return marker("square", size, theme.BLUE), marker("square-x", max(size, 11) + 1, "white", theme.INK, 2)
 
 
+def _look(style: Style, scale: float = 1) -> dict[str, Any]:
+    edge = 0 if style.is_area else 0.6 * style.width * scale
+    return marker(style.symbol, style.size * scale, style.fill or style.colour, style.colour, edge)
+
+
 class _Drawing:
     def __init__(self, sketch: Sketch, height: int) -> None:
         self.sketch, self.network = sketch, sketch.network
@@ -98,6 +103,10 @@ class _Drawing:
             if self.network.circuit_ids[row] == circuit:
                 return self.paths[row][:: 1 if self.paths[row][0] == start else -1]
         return start, end
+
+    def _paths_at(self, number: int) -> list[Path]:
+        rows = self.network.branches_at(self.network.bus_index(number)).tolist()
+        return [self.paths[row] for row in rows if row in self.paths]
 
     def _stubs(self) -> list[Path]:
         """One at each bus whose branches lead out of the picture, away from those that are drawn."""
@@ -147,14 +156,18 @@ class _Drawing:
                     spots.append(ends[0])
                     hints.append((ends[0], event))
                     paths = [self._path(buses[0], *branch) for branch in moved if style.shows_sections]
+                    if event.startswith("bus:"):
+                        lines += self._paths_at(buses[0])
                     lines += [(*path[: len(path) // 2], _middle(path)) for path in paths if path]
         traces = []
+        if style.is_area:
+            inside = [path for path in self.paths.values() if path[0] in spots and path[-1] in spots]
+            traces.append(_lines(inside, color=style.fill, width=style.width))
         if lines := list(dict.fromkeys(lines)):
             traces.append(_lines(lines, layer.title, color=style.colour, width=style.width, dash=style.dash))
             self.canvas.add_lines(3 * lines)
         if spots := list(dict.fromkeys(spots)):
-            ring = marker(style.symbol, style.size, style.colour, style.colour, 0.6 * style.width)
-            traces.append(_at(spots, "markers", "" if lines else layer.title, marker=ring))
+            traces.append(_at(spots, "markers", "" if lines else layer.title, marker=_look(style)))
         if hints:
             places, events = zip(*hints, strict=True)
             unseen, texts = {"opacity": 0, "color": style.colour}, list(map(literal, events))
@@ -258,15 +271,18 @@ def diagram(
     is_small, network = len(sketch.places) <= _NUMBERED_UP_TO, sketch.network
     drawing = _Drawing(sketch, height := 500 if is_small else 600)
     traces, callouts, rings = drawing.branches(), list[tuple[complex, str, str]](), dict[int, float]()
+    under, over = list[Trace](), list[Trace]()  # the network's lines, and its buses' markers
     for rank, layer in reversed(list(enumerate(layers))):
         drawn, anchors = drawing.layer(layer)
-        traces += [trace | {"legendrank": rank + 1} for trace in drawn]
+        level = under if layer.style.is_area else over if layer.style.fill else traces
+        level += [trace | {"legendrank": rank + 1} for trace in drawn]
         texts = zip(layer.events, layer.callouts, strict=False)
         callouts[:0] = [
             (anchors[event], text, layer.style.colour) for event, text in texts if event in anchors
         ]
         ringed = [part.buses for event in layer.events for part in parts(event) if len(part.buses) == 1]
-        rings |= {network.bus_index(bus): layer.style.size for (bus,) in ringed if network.has_bus(bus)}
+        for bus in (network.bus_index(bus) for (bus,) in ringed if network.has_bus(bus)):
+            rings[bus] = max(rings.get(bus, 0), layer.style.size * (not layer.style.is_area))
     kinds = drawing.kinds(set(pmus), set(doubted), doubt)
     called = set(event_buses(event for layer in layers if layer.callouts for event in layer.events))
     marked = [bus for bus in kinds if network.buses.number[bus] in called or kinds[bus].name == doubt]
@@ -280,11 +296,11 @@ def diagram(
     labels.add_names(first * is_small, most_ink=6)
     labels.add_names(rest, most_ink=0)
     layout = {"annotations": notes, "showlegend": True, "dragmode": "pan"} | drawing.canvas.axes()
-    return theme.figure(traces + labels.traces(), height, **layout)
+    return theme.figure(under + traces + labels.traces() + over, height, **layout)
 
 
 def locator(
-    whole: Sketch, part: Sketch, pmus: Iterable[int], doubted: Iterable[int], earlier: Iterable[str]
+    whole: Sketch, part: Sketch, pmus: Iterable[int], doubted: Iterable[int], layers: Iterable[Layer]
 ) -> Figure:
     """The whole grid in small, by its highest-voltage branches, with a ring where the diagram is centred."""
     branches, places, height = whole.network.branches, whole.places, 210
@@ -300,11 +316,13 @@ def locator(
         found = {bus: place for bus in sites if (place := whole.place(bus)) is not None}
         hints = {"hovertext": [f"bus {bus}" for bus in found], "hoverinfo": "text"}
         traces.append(_at(list(found.values()), "markers", name, marker=look, **hints))
-    past = {name: spot for name in earlier for bus in event_buses([name])[:1] if (spot := whole.place(bus))}
-    cross, hints = marker(EARLIER.symbol, 9, theme.INK, theme.INK, 2), {"hovertext": list(map(literal, past))}
-    traces.append(
-        _at(list(past.values()), "markers", "Earlier event", marker=cross, hoverinfo="text", **hints)
-    )
+    for layer in layers:
+        events = layer.events[:_MOST_LABELS]
+        spots = {one: spot for one in events for bus in event_buses([one])[:1] if (spot := whole.place(bus))}
+        hints = {"hovertext": list(map(literal, spots)), "hoverinfo": "text"}
+        traces.append(
+            _at(list(spots.values()), "markers", layer.title, marker=_look(layer.style, 0.6), **hints)
+        )
     ring = marker("circle-open", 26, theme.VERMILION, theme.VERMILION, 3)
     traces.append(_at([places[bus] for bus in part.centres[:1]], "markers", "Shown in detail", marker=ring))
     shape = {"scaleanchor": "x"} if whole.is_geographic else {}

@@ -1,52 +1,48 @@
 """The sections of a report on diagnoses: one for each, after an overview of several."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 
+from gridsleuth.model.arrays import Floats
 from gridsleuth.model.recording import some_of
-from gridsleuth.model.results import Candidate, Diagnosis, Evidence, Finding, percent
+from gridsleuth.model.results import Diagnosis, Finding, percent
 from gridsleuth.tracking.cascades.steps import CascadeStep
-from gridsleuth.web.diagram import diagram, locator
-from gridsleuth.web.event_figures import (
-    MOST_BARS,
-    MOST_TRACES,
-    QUANTITIES,
-    drowned,
-    evidence_figure,
-    timeline_figure,
-    traces_figure,
+from gridsleuth.web.answers import (
+    alarms,
+    answer,
+    described,
+    fault_places,
+    is_something_else,
+    odds,
+    particulars,
+    sentence,
+    surroundings,
+    suspects,
+    verdict,
 )
+from gridsleuth.web.diagram import diagram, locator
+from gridsleuth.web.event_figures import MOST_BARS, QUANTITIES, drowned, evidence_figure, timeline_figure
 from gridsleuth.web.layout import Sketcher
-from gridsleuth.web.marks import EARLIER, RIVAL, SUSPECT, Layer, event_buses
+from gridsleuth.web.marks import Layer, event_buses
 from gridsleuth.web.page import Panel, Section, Table
+from gridsleuth.web.trace_figures import MOST_TRACES, fault_figure, traces_figure
 
 MOST_SECTIONS = 40  # so that the file still fits an email; the overview lists all
 _MOST_CHANNELS = 300
-_MARKED, _LISTED = 0.01, 0.001  # the least probability of a rival in the diagram, and in the table
+_LISTED = 0.001  # the least probability of a rival in the table
 _TRACES = (
     f"The angles' common rotation is removed. A panel shows up to {MOST_TRACES} channels with the largest "
-    "clear steps. The shaded windows were averaged and compared."
+    "clear steps. The blue windows were averaged and compared."
 )
+_FAULT = "The magnitudes that moved most, as read. A PMU's filter rounds the edges, and makes a short sag look shallower."
 _EVIDENCE = (
     f"A candidate fits where its marks sit at the ends of the bars. A panel shows up to {MOST_BARS} of the "
     "largest changes; the probabilities use every channel."
 )
 _FITTED = (
-    " Predictions are scaled to each event's fitted size. Load drift and model error leave gaps, which the "
-    "probabilities allow for."
+    " The marks are fitted: they include the event's size and the errors of the model that the fit allows."
 )
-
-
-def _odds(diagnosis: Diagnosis, candidate: Candidate) -> str:
-    return percent(candidate.probability) if diagnosis.calibrated else f"score {candidate.score or 0:.4g}"
-
-
-def verdict(diagnosis: Diagnosis) -> str:
-    """A probability means nothing where no candidate fits."""
-    if not diagnosis.explained:
-        return "unexplained"
-    alike = len(diagnosis.indistinguishable)
-    return _odds(diagnosis, diagnosis.candidates[0]) + f", one of {alike} look-alikes" * (alike > 1)
 
 
 def _context(diagnosis: Diagnosis) -> str:
@@ -58,64 +54,30 @@ def _context(diagnosis: Diagnosis) -> str:
     return " · ".join(parts)
 
 
-def sentence(diagnosis: Diagnosis) -> str:
-    best = diagnosis.candidates[0]
-    if not diagnosis.explained:
-        return Diagnosis.headline(diagnosis)
-    what = best.event.description + ("" if best.mw is None else f" ({best.mw:,.1f} MW)")
-    if alike := [str(c.event) for c in diagnosis.indistinguishable[1:]]:
-        lead = "Probably" if diagnosis.calibrated and best.probability >= 0.9 else "Either"
-        return f"{lead} {what}, or else {some_of(alike, 3)}: these PMUs cannot tell them apart."
-    if not diagnosis.calibrated:
-        return f"The best score is for {what}."
-    if best.probability < 0.9:
-        return f"{'Probably' if best.probability > 0.5 else 'Uncertain; the likeliest is'} {what}."
-    return f"{what[0].upper()}{what[1:]}."
-
-
-def suspects(diagnosis: Diagnosis) -> list[Layer]:
-    if not diagnosis.explained:
-        near = [f"bus:{bus}" for bus in diagnosis.region.buses] if diagnosis.region else []
-        closest = str(diagnosis.candidates[0].event)
-        return [
-            Layer("Disturbed region", SUSPECT, near, ["unexplained"]),
-            Layer("Closest candidate", RIVAL, [closest]),
-        ]
-    alike = diagnosis.indistinguishable
-    others = [candidate for candidate in diagnosis.candidates if candidate not in alike]
-    rivals = [c for c in others if c.probability >= _MARKED][:5] if diagnosis.calibrated else others[:1]
-    return [
-        Layer(
-            title,
-            style,
-            [str(c.event) for c in ones],
-            [f"{c.event}  {_odds(diagnosis, c)}" for c in ones[:2]],
-        )
-        for title, style, ones in (("Suspect", SUSPECT, alike), ("Also possible", RIVAL, rivals))
-    ]
-
-
 def _candidates(diagnosis: Diagnosis) -> Table:
-    rows = [
-        (
-            str(c.event),
-            _odds(diagnosis, c),
-            c.event.description + f" [look-alikes {c.group}]" * (c.group is not None),
-        )
+    listed = [
+        c
         for rank, c in enumerate(diagnosis.candidates)
         if rank < 2 or c.probability >= _LISTED or not diagnosis.calibrated
     ]
+    rows = [
+        (str(c.event), odds(diagnosis, c), described(c) + f" [look-alikes {c.group}]" * (c.group is not None))
+        for c in listed
+    ]
+    if (other := diagnosis.other_probability) >= _LISTED:
+        what = "none of the listed events" + f", in {diagnosis.region}" * bool(diagnosis.region)
+        rows.insert(sum(c.probability >= other for c in listed), ("something else", percent(other), what))
     return Table(["Event", "Probability" if diagnosis.calibrated else "Misfit", "What"], rows, right=[1])
 
 
-def _every_channel(evidence: Evidence) -> Panel:
+def channel_table(title: str, channels: Sequence[str], columns: Mapping[str, Floats]) -> Panel:
     rows = [
-        (name, *(f"{change:.5f}" if change == change else "" for change in changes))
-        for name, *changes in zip(*evidence.columns().values(), strict=True)
+        (name, *(f"{value:.5f}" if value == value else "" for value in values))
+        for name, *values in zip(channels[:_MOST_CHANNELS], *columns.values(), strict=False)
     ]
-    table = Table(["Channel", "Observed", "Predicted", "Runner-up"], rows[:_MOST_CHANNELS], right=[1, 2, 3])
-    cut = f"The first {_MOST_CHANNELS} of {len(rows):,}; --json gives all." * (len(rows) > _MOST_CHANNELS)
-    return Panel("The change in each channel", table=table, caption=cut, folded=True)
+    table = Table(["Channel", *columns], rows, right=range(1, len(columns) + 1))
+    cut = f"The first {_MOST_CHANNELS} of {len(channels):,}; --json gives all." * (len(channels) > len(rows))
+    return Panel(title, table=table, caption=cut, folded=True)
 
 
 def _evidence(diagnosis: Diagnosis, names: Sequence[str], suffix: str) -> list[Panel]:
@@ -133,7 +95,59 @@ def _evidence(diagnosis: Diagnosis, names: Sequence[str], suffix: str) -> list[P
     if names[1:] and all(change != change for change in evidence.runner_up):
         caption += f" The runner-up, {names[1]}, has no prediction of its own, so it has no marks."
     panel = Panel("Observed against predicted", bars, caption=caption, name=f"evidence{suffix}")
-    return [panel, _every_channel(evidence)]
+    columns = {
+        "Observed": evidence.observed,
+        "Predicted": evidence.predicted,
+        "Runner-up": evidence.runner_up,
+    }
+    return [panel, channel_table("The change in each channel", evidence.channels, columns)]
+
+
+def where_panels(
+    diagnosis: Diagnosis,
+    sketcher: Sketcher,
+    pmus: Sequence[int],
+    near: Sequence[Layer],
+    anywhere: Sequence[Layer],
+    notes: Sequence[str],
+    suffix: str,
+) -> list[Panel]:
+    """The diagram, centred on the `near` layers, with the candidates and the distrusted channels."""
+    sketch = sketcher.around(event_buses(event for layer in near for event in layer.events), pmus)
+    doubted, is_part = [entry.pmu for entry in diagnosis.distrusted], bool(sketch.centres)
+    picture = diagram(sketch, pmus, [*near, *anywhere], doubted)
+    panels = [
+        Panel("Where", picture, caption=sketch.caption, name=f"diagram{suffix}", span=7, tall=is_part),
+        Panel("Candidates", table=_candidates(diagnosis), notes=notes, span=5),
+    ]
+    if is_part:
+        whole = locator(sketcher.whole(), sketch, pmus, doubted, anywhere)
+        panels.append(Panel("In the whole grid", whole, name=f"locator{suffix}", span=5))
+    if diagnosis.distrusted:
+        rows = [(f"bus {one.pmu}", ", ".join(one.channels), one.reason) for one in diagnosis.distrusted]
+        panels.append(Panel("Distrusted, and left out", table=Table(["PMU", "Channels", "Why"], rows)))
+    return panels
+
+
+def _corrections(diagnosis: Diagnosis) -> list[Panel]:
+    rows = [(str(one.event), percent(one.probability), described(one)) for one in diagnosis.model_corrections]
+    caption = "The readings before the event say that the model lacked these switchings. It was judged with them made."
+    table = Table(["Switching", "Probability", "What"], rows, right=[1])
+    return [Panel("Corrections to the model", table=table, caption=caption)] * bool(rows)
+
+
+def _traces(finding: Finding, suffix: str) -> list[Panel]:
+    if not finding.excerpt:
+        return []
+    best, fault_s, panels = finding.candidates[0], finding.fault_duration_s, []
+    dead_s = best.size if finding.explained and best.event.kind == "reclose" else None
+    if (fault_s or dead_s) and (close := fault_figure(finding.excerpt, finding.offset_s, fault_s, dead_s)):
+        title = " and ".join(["the fault"] * bool(fault_s) + ["the reclosing"] * bool(dead_s))
+        panels.append(Panel(title, close, caption=_FAULT, name=f"fault{suffix}"))
+    if traces := traces_figure(finding.excerpt, finding.offset_s, fault_s, dead_s):
+        caption = _TRACES + " The fault, in yellow, may run off the scale." * bool(fault_s)
+        panels.append(Panel("What the PMUs saw", traces, caption=caption, name=f"traces{suffix}"))
+    return panels
 
 
 def event_section(
@@ -144,35 +158,28 @@ def event_section(
     number: int = 0,
 ) -> Section:
     """`earlier` names the events that the network has been through. `number` counts from 1 among several."""
-    suffix, layers = f"-{number}" * (number > 0), suspects(diagnosis)
-    marked = event_buses(event for layer in layers for event in layer.events)
-    sketch = sketcher.around(marked or event_buses(str(c.event) for c in diagnosis.candidates[:2]), pmus)
-    layers.append(Layer("Earlier event", EARLIER, earlier))
-    doubted, is_part = [entry.pmu for entry in diagnosis.distrusted], bool(sketch.centres)
-    picture = diagram(sketch, pmus, layers, doubted)
-    remarks = [remark for remark in diagnosis.remarks() if not remark.startswith("Left out: ")]
-    panels = [
-        Panel("Where", picture, caption=sketch.caption, name=f"diagram{suffix}", span=7, tall=is_part),
-        Panel("Candidates", table=_candidates(diagnosis), notes=remarks, span=5),
-    ]
-    if is_part:
-        whole = locator(sketcher.whole(), sketch, pmus, doubted, earlier)
-        panels.append(Panel("In the whole grid", whole, name=f"locator{suffix}", span=5))
-    if diagnosis.distrusted:
-        rows = [(f"bus {one.pmu}", ", ".join(one.channels), one.reason) for one in diagnosis.distrusted]
-        panels.append(Panel("Distrusted, and left out", table=Table(["PMU", "Channels", "Why"], rows)))
-    badges, warnings = [], []
+    suffix, near, anywhere = (
+        f"-{number}" * (number > 0),
+        suspects(diagnosis),
+        surroundings(diagnosis, earlier),
+    )
+    untabled = replace(diagnosis, distrusted=(), model_corrections=(), fault_buses=fault_places(diagnosis))
+    panels = where_panels(diagnosis, sketcher, pmus, near, anywhere, untabled.remarks(), suffix)
+    panels += _corrections(diagnosis)
+    badges, warnings = particulars(diagnosis), alarms(diagnosis)
     if isinstance(diagnosis, Finding):
-        badges += ["after a fault"] * diagnosis.fault + ["revised"] * bool(diagnosis.revised_from)
+        badges += ["revised"] * bool(diagnosis.revised_from)
         warnings += ["Provisional: from the first frames only, and may change."] * (not diagnosis.final)
-        if diagnosis.excerpt and (traces := traces_figure(diagnosis.excerpt, diagnosis.offset_s)):
-            panels.append(Panel("What the PMUs saw", traces, caption=_TRACES, name=f"traces{suffix}"))
+        panels += _traces(diagnosis, suffix)
+    badges += ["model corrected"] * bool(diagnosis.model_corrections)
     names = [str(candidate.event) for candidate in diagnosis.candidates[:2]]
     panels += _evidence(diagnosis, names, suffix)
-    if not diagnosis.explained:
-        warnings.append("Unexplained: even the closest candidate fits badly. Do not act on its probability.")
-    else:
+    if diagnosis.explained:
         badges.insert(0, "probability " * diagnosis.calibrated + verdict(diagnosis))
+    elif is_something_else(diagnosis):
+        warnings.append("No listed event fits. Look in the shaded region, and do not act on the candidates.")
+    else:
+        warnings.append("Unexplained: even the closest candidate fits badly. Do not act on its probability.")
     context = " · ".join(
         filter(None, [f"Event {number}" * isinstance(diagnosis, Finding) * (number > 0), _context(diagnosis)])
     )
@@ -182,7 +189,7 @@ def event_section(
 
 def _timelines(diagnoses: Sequence[Diagnosis]) -> list[Panel]:
     if findings := [one for one in diagnoses if isinstance(one, Finding)]:
-        texts = [(_answer(one), f"{one.offset_s:.2f} s · {verdict(one)}") for one in findings]
+        texts = [(answer(one), f"{one.offset_s:.2f} s · {verdict(one)}") for one in findings]
         picture = timeline_figure([one.offset_s for one in findings], texts, "Seconds from the first frame")
         return [Panel("", picture, name="timeline")]
     steps = [one for one in diagnoses[:MOST_SECTIONS] if isinstance(one, CascadeStep)]
@@ -201,8 +208,15 @@ def _timelines(diagnoses: Sequence[Diagnosis]) -> list[Panel]:
     return panels
 
 
-def _answer(diagnosis: Diagnosis) -> str:
-    return str(diagnosis.candidates[0].event) if diagnosis.explained else "unknown"
+def overview_table(diagnoses: Sequence[Diagnosis], sentences: Sequence[str]) -> Panel:
+    rows = [
+        (_context(one) or str(k), answer(one), verdict(one), text)
+        for k, (one, text) in enumerate(zip(diagnoses, sentences, strict=True), 1)
+    ]
+    links = [f"event-{number}" for number in range(1, min(len(rows), MOST_SECTIONS) + 1)]
+    headers = ["When" if isinstance(diagnoses[0], Finding) else "Which", "Event", "Certainty", "What"]
+    cut = f"Only the first {MOST_SECTIONS} are shown in detail below." * (len(rows) > MOST_SECTIONS)
+    return Panel("", table=Table(headers, rows, links=links), caption=cut)
 
 
 def _overview(diagnoses: Sequence[Diagnosis]) -> Section:
@@ -212,17 +226,12 @@ def _overview(diagnoses: Sequence[Diagnosis]) -> Section:
         text = f"{count:,} disturbances in {last.offset_s - first.offset_s:,.1f} s"
     else:
         text = f"{count:,} {'steps' if isinstance(first, CascadeStep) else 'cases'}"
-    rows = [
-        (_context(one) or str(k), _answer(one), verdict(one), sentence(one))
-        for k, one in enumerate(diagnoses, 1)
-    ]
-    links = [f"event-{number}" for number in range(1, min(count, MOST_SECTIONS) + 1)]
-    table = Table(
-        ["When" if isinstance(first, Finding) else "Which", "Event", "Certainty", "What"], rows, links=links
-    )
-    cut = f"Only the first {MOST_SECTIONS} are shown in detail below." * (count > MOST_SECTIONS)
-    panels = [*_timelines(diagnoses), Panel("", table=table, caption=cut)]
-    return Section(text + f", {unexplained:,} of them unexplained" * (unexplained > 0) + ".", panels)
+    panels = [*_timelines(diagnoses), overview_table(diagnoses, list(map(sentence, diagnoses)))]
+    lacked = list(dict.fromkeys(str(c.event) for one in diagnoses for c in one.model_corrections))
+    warnings = [alarm for one in diagnoses for alarm in alarms(one)]
+    warnings += [f"The model seems to lack {some_of(lacked, 3)}, and was corrected."] if lacked else []
+    text += f", {unexplained:,} of them unexplained" * (unexplained > 0)
+    return Section(f"{text}.", panels, warnings=list(dict.fromkeys(warnings)))
 
 
 def event_sections(diagnoses: Sequence[Diagnosis], sketcher: Sketcher, pmus: Sequence[int]) -> list[Section]:
@@ -235,6 +244,10 @@ def event_sections(diagnoses: Sequence[Diagnosis], sketcher: Sketcher, pmus: Seq
     sections, earlier = [_overview(diagnoses)], list[str]()
     for number, diagnosis in enumerate(diagnoses[:MOST_SECTIONS], 1):
         sections.append(event_section(diagnosis, sketcher, pmus, tuple(earlier), number))
-        if isinstance(diagnosis, Finding) and diagnosis.explained:
-            earlier.append(_answer(diagnosis))
+        if (
+            isinstance(diagnosis, Finding)
+            and diagnosis.explained
+            and diagnosis.candidates[0].event.kind != "reclose"
+        ):
+            earlier.append(answer(diagnosis))
     return sections

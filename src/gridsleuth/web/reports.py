@@ -5,9 +5,11 @@ from os import PathLike
 from pathlib import PurePath
 from typing import TYPE_CHECKING
 
+from gridsleuth.model.checks import ModelCheck
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network
 from gridsleuth.model.results import Diagnosis
+from gridsleuth.web.check_sections import check_sections
 from gridsleuth.web.event_sections import event_sections
 from gridsleuth.web.layout import Sketcher
 from gridsleuth.web.marks import pmu_buses
@@ -36,7 +38,7 @@ def report(
     """A page to `write`, to show in a notebook, or to take `figures` from.
 
     Args:
-        result: What `scan`, `identify`, `track`, `study`, `place` or `certify` returned.
+        result: What `scan`, `identify`, `track`, `check_model`, `study`, `place` or `certify` returned.
         channels: Mark these channels' PMUs. Needed only where the result holds no evidence.
         sources: The files of readings, to be named on the page.
     """
@@ -44,7 +46,13 @@ def report(
     diagnoses = [result] if isinstance(result, Diagnosis) else result
     if isinstance(diagnoses, Sequence) and all(isinstance(one, Diagnosis) for one in diagnoses):
         measured = dict.fromkeys(name for one in diagnoses if one.evidence for name in one.evidence.channels)
+        checks = [one for one in diagnoses if isinstance(one, ModelCheck)]
+        measured |= dict.fromkeys(name for one in checks for name in one.residuals.channels)
         pmus = [bus for bus in pmu_buses([*measured, *channels]) if network.has_bus(bus)]
+        if checks and len(checks) == len(diagnoses):
+            return Report(
+                "Model check", facts(network, pmus, sources), check_sections(checks, sketcher, pmus)
+            )
         return Report(
             "Event report", facts(network, pmus, sources), event_sections(diagnoses, sketcher, pmus)
         )
@@ -64,5 +72,5 @@ def report(
         return Report("Certificate", facts(network, pmu_buses(result.channels), sources), [section])
     raise InputError(
         f"there is no report on a {type(result).__name__}",
-        "Give the result of scan, identify, track, study, place or certify, and then the network.",
+        "Give the result of scan, identify, track, check_model, study, place or certify, and then the network.",
     )

@@ -13,7 +13,8 @@ Figure = dict[str, Any]
 Trace = dict[str, Any]
 
 INK, MUTED, GREY, FAINT, RULE = "#1b2430", "#55606e", "#8993a1", "#aab2bd", "#e6e9ed"
-BLUE, VERMILION, ORANGE, SKY = "#0072b2", "#d55e00", "#e69f00", "#56b4e9"
+BLUE, VERMILION, ORANGE, SKY, GREEN = "#0072b2", "#d55e00", "#e69f00", "#56b4e9", "#009e73"
+YELLOW, BLUSH = "#f0e442", "#f8dcc6"
 SERIES = (  # colour, Plotly's symbol, and that symbol as a letter
     (BLUE, "square", "■"),
     (VERMILION, "circle", "●"),
