@@ -52,7 +52,7 @@ def in_blocks(recording, size):
 
 def test_the_demo_cascade(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code, out, _ = run("demo", "--json")
+    code, out, _ = run("demo", "--cascade", "--json")
     findings = [json.loads(line) for line in out.splitlines()]
     assert code == 0
     assert [f["candidates"][0]["event"] for f in findings] == ["line:2-3#1", "line:3-4#1", "line:6-11#1"]

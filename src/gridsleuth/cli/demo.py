@@ -19,6 +19,13 @@ if TYPE_CHECKING:
     from gridsleuth.model.recording import Recording
 
 REPORT = "gridsleuth-demo.html"
+_TOUR = """Eight PMUs watch the 44-bus Nordic system, simulated with TOPS. What truly happens:
+   8 s  line 3115-3245 trips, with no PMU at either end
+  20 s  a fault opens line 3100-3359, which recloses 0.8 s later
+  34 s  bus 5610 loses 564 MW of its load
+The model is a few percent off, and wrongly has line 5101-5501 open. Gridsleuth is told none of this.
+"""
+_CASCADE = "Three lines trip in turn on the 39-bus system; 7 PMUs watch. Simulated with ANDES.\n"
 
 
 def _report_path() -> Path:
@@ -68,6 +75,9 @@ def _play(
 
 
 def demo(
+    cascade: Annotated[
+        bool, typer.Option("--cascade", help="Another recording: three trips on the 39-bus system.")
+    ] = False,
     live: Annotated[
         bool, typer.Option("--live", help="Replay it as a stream, and watch on the dashboard.")
     ] = False,
@@ -77,18 +87,16 @@ def demo(
     as_json: AsJson = False,
     evidence: ShowEvidence = False,
 ) -> None:
-    """Scan a packaged recording of a cascade on the 39-bus system, and write its report."""
+    """Scan a packaged recording of a trip, a fault and a loss of load, and write its report."""
     import gridsleuth
+    from gridsleuth.examples import tour_data
 
     if live and report_file:
         raise InputError(
             "--live writes no file", "Save a finding's report from the dashboard.", place="--report"
         )
-    network, recording = gridsleuth.demo_data()
-    print(
-        "Three lines trip in turn on the 39-bus system; 7 PMUs watch. Simulated with ANDES.\n",
-        file=sys.stderr,
-    )
+    network, recording = gridsleuth.demo_data() if cascade else tour_data()
+    print(_CASCADE if cascade else _TOUR, file=sys.stderr)
     if live:
         _play(network, recording, web, speed, as_json, evidence)
         return

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from gridsleuth.model.recording import some_of
 from gridsleuth.model.results import Candidate, Diagnosis, FaultBus, Finding, percent
-from gridsleuth.web.marks import CORRECTION, EARLIER, FAULT, REGION, RIVAL, SIDES, SUSPECT, Layer
+from gridsleuth.web.marks import CORRECTION, EARLIER, FAULT, FAULT_RIVAL, REGION, RIVAL, SIDES, SUSPECT, Layer
 
 _MARKED = 0.01  # the least probability of a rival, or of a fault's place, that is shown
 _REGION_FROM = 0.05  # of something else
@@ -22,6 +22,10 @@ def odds(diagnosis: Diagnosis, candidate: Candidate) -> str:
 
 def is_something_else(diagnosis: Diagnosis) -> bool:
     return diagnosis.other_probability > 0.5
+
+
+def is_reclosing(diagnosis: Diagnosis) -> bool:
+    return diagnosis.explained and diagnosis.candidates[0].event.kind == "reclose"
 
 
 def answer(diagnosis: Diagnosis) -> str:
@@ -109,8 +113,15 @@ def suspects(diagnosis: Diagnosis) -> list[Layer]:
         text = f"something else  {percent(diagnosis.other_probability)}" if is_other else "unexplained"
         layers.append(Layer("Disturbed region", REGION, _places(diagnosis.region.buses), [text]))
     faults = fault_places(diagnosis)
-    texts = [f"fault  {percent(one.probability)}" for one in faults[:1]]
-    return [*layers, Layer("Fault", FAULT, _places(one.bus for one in faults), texts)]
+    places, texts = (
+        _places(one.bus for one in faults),
+        [f"fault  {percent(one.probability)}" for one in faults],
+    )
+    return [
+        *layers,
+        Layer("Fault", FAULT, places[:1], texts),
+        Layer("Fault, less likely", FAULT_RIVAL, places[1:]),
+    ]
 
 
 def surroundings(diagnosis: Diagnosis | None, earlier: Iterable[str]) -> list[Layer]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gridsleuth.model.checks import ModelCheck
+from gridsleuth.model.events import NO_CHANGE
 from gridsleuth.web.answers import answer, sentence, suspects, verdict
 from gridsleuth.web.event_figures import MOST_BARS, residuals_figure
 from gridsleuth.web.event_sections import MOST_SECTIONS, channel_table, overview_table, where_panels
@@ -11,21 +12,23 @@ from gridsleuth.web.layout import Sketcher
 from gridsleuth.web.marks import UNSEEN, Layer
 from gridsleuth.web.page import Panel, Section, Table
 
-_MOST_UNSEEN, _UNFOLDED = 300, 6
+_MOST_UNSEEN, _UNFOLDED, _LISTED = 300, 6, 6
+_AS_IT_IS = replace(NO_CHANGE, description="the model as it is")
 _RESIDUALS = (
-    f"Each reading less the model's, without the angles' common rotation. A panel shows up to {MOST_BARS} of "
-    "the largest. Errors of dispatch, impedances and instruments remain even where every status is right."
+    "Each reading less the model's, without the angles' common rotation. A panel shows up to {} channels, {}. "
+    "Errors of dispatch, impedances and instruments remain even where every status is right."
 )
 
 
 def _mends(check: ModelCheck) -> bool:
-    return check.explained and str(check.candidates[0].event) != "none"
+    return check.explained and check.candidates[0].event != NO_CHANGE
 
 
 def _sentence(check: ModelCheck) -> str:
     if not _mends(check):
         return check.headline()
-    return f"The model seems to lack a switching. {sentence(check)}"
+    text = sentence(check)
+    return f"The model seems to lack a switching: {text[0].lower()}{text[1:]}"
 
 
 def _residuals(check: ModelCheck, suffix: str) -> list[Panel]:
@@ -34,8 +37,11 @@ def _residuals(check: ModelCheck, suffix: str) -> list[Panel]:
         return []
     columns = {"As the model is": residuals.before} | ({f"With {name}": residuals.after} if name else {})
     title = "Residuals" + ", before and after the correction" * bool(name)
+    caption = _RESIDUALS.format(
+        MOST_BARS, "those that the correction moves most" if name else "the largest first"
+    )
     return [
-        Panel(title, bars, caption=_RESIDUALS, name=f"residuals{suffix}"),
+        Panel(title, bars, caption=caption, name=f"residuals{suffix}"),
         channel_table("The residual of each channel", residuals.channels, columns),
     ]
 
@@ -65,7 +71,10 @@ def _section(check: ModelCheck, sketcher: Sketcher, pmus: Sequence[int], number:
     ]
     # Where nothing is suspected, the whole grid shows best what was left unconfirmed.
     layers = [] if check.consistent else suspects(check)
-    panels = where_panels(check, sketcher, pmus, layers, [unseen], notes, suffix)
+    listed = tuple(
+        replace(one, event=_AS_IT_IS) if one.event == NO_CHANGE else one for one in check.candidates[:_LISTED]
+    )
+    panels = where_panels(replace(check, candidates=listed), sketcher, pmus, layers, [unseen], notes, suffix)
     panels += _residuals(check, suffix) + _unseen(check)
     context = "" if check.case is None else f"Case {check.case}"
     name, badges = (answer(check), [f"probability {verdict(check)}"]) if _mends(check) else ("", [])

@@ -150,7 +150,9 @@ class _Drawing:
                 if len(ends) == 2:
                     lines.append(path := self._path(buses[0], buses[1], circuit))
                     hints.append((_middle(path), event))
-                    if self.canvas.length(*ends) < _SHORT:  # too short to be noticed
+                    if (
+                        self.canvas.length(*ends) < _SHORT and not style.is_backdrop
+                    ):  # too short to be noticed
                         spots.append(_middle(path))
                 elif ends:
                     spots.append(ends[0])
@@ -317,7 +319,7 @@ def locator(
         hints = {"hovertext": [f"bus {bus}" for bus in found], "hoverinfo": "text"}
         traces.append(_at(list(found.values()), "markers", name, marker=look, **hints))
     for layer in layers:
-        events = layer.events[:_MOST_LABELS]
+        events = () if layer.style.is_backdrop else layer.events
         spots = {one: spot for one in events for bus in event_buses([one])[:1] if (spot := whole.place(bus))}
         hints = {"hovertext": list(map(literal, spots)), "hoverinfo": "text"}
         traces.append(

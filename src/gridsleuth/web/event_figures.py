@@ -139,10 +139,10 @@ def evidence_figure(evidence: Evidence, names: Sequence[str], without: Sequence[
 
 
 def residuals_figure(residuals: Residuals, correction: str) -> Figure | None:
-    """With no correction, only those of the model as it is."""
+    """Of the channels that the correction moves most. With none, the largest of the model as it is."""
     series = [(_bars("As the model is", _BAR), residuals.before)]
     series += [(_bars(f"With {clipped(correction, 48)}", BLUE), residuals.after)] * bool(correction)
-    sizes = np.fmax.reduce([np.abs(values) for _, values in series])
+    sizes = np.abs(residuals.before - residuals.after if correction else residuals.before)
     panels = largest_of_each(channels_of(residuals.channels), sizes, MOST_BARS)
     return _side_by_side(residuals.channels, panels, series, "residual") if panels else None
 

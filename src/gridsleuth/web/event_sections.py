@@ -13,6 +13,7 @@ from gridsleuth.web.answers import (
     answer,
     described,
     fault_places,
+    is_reclosing,
     is_something_else,
     odds,
     particulars,
@@ -35,7 +36,7 @@ _TRACES = (
     f"The angles' common rotation is removed. A panel shows up to {MOST_TRACES} channels with the largest "
     "clear steps. The blue windows were averaged and compared."
 )
-_FAULT = "The magnitudes that moved most, as read. A PMU's filter rounds the edges, and makes a short sag look shallower."
+_FAULT = "The magnitudes that moved most, as read. A PMU's filter rounds the edges and makes a sag shallower."
 _EVIDENCE = (
     f"A candidate fits where its marks sit at the ends of the bars. A panel shows up to {MOST_BARS} of the "
     "largest changes; the probabilities use every channel."
@@ -83,6 +84,14 @@ def channel_table(title: str, channels: Sequence[str], columns: Mapping[str, Flo
 def _evidence(diagnosis: Diagnosis, names: Sequence[str], suffix: str) -> list[Panel]:
     if not (evidence := diagnosis.evidence):
         return []
+    columns = {
+        "Observed": evidence.observed,
+        "Predicted": evidence.predicted,
+        "Runner-up": evidence.runner_up,
+    }
+    table = channel_table("The change in each channel", evidence.channels, columns)
+    if is_reclosing(diagnosis):  # it leaves no lasting change to draw: its evidence is in the traces
+        return [table]
     # Only a method that has tested its fit against drift may put a misfit down to it.
     is_fitted = diagnosis.method in ("default", "exhaustive")
     without = drowned(evidence) if is_fitted and diagnosis.explained else []
@@ -94,13 +103,9 @@ def _evidence(diagnosis: Diagnosis, names: Sequence[str], suffix: str) -> list[P
         caption += f" Left out, as drift and noise outweigh what either candidate predicts there: {listed}."
     if names[1:] and all(change != change for change in evidence.runner_up):
         caption += f" The runner-up, {names[1]}, has no prediction of its own, so it has no marks."
-    panel = Panel("Observed against predicted", bars, caption=caption, name=f"evidence{suffix}")
-    columns = {
-        "Observed": evidence.observed,
-        "Predicted": evidence.predicted,
-        "Runner-up": evidence.runner_up,
-    }
-    return [panel, channel_table("The change in each channel", evidence.channels, columns)]
+    if is_fitted and answer(diagnosis) == "none":
+        caption += " Nothing lasted, so the bars are drift and noise."
+    return [Panel("Observed against predicted", bars, caption=caption, name=f"evidence{suffix}"), table]
 
 
 def where_panels(
@@ -140,7 +145,7 @@ def _traces(finding: Finding, suffix: str) -> list[Panel]:
     if not finding.excerpt:
         return []
     best, fault_s, panels = finding.candidates[0], finding.fault_duration_s, []
-    dead_s = best.size if finding.explained and best.event.kind == "reclose" else None
+    dead_s = best.size if is_reclosing(finding) else None
     if (fault_s or dead_s) and (close := fault_figure(finding.excerpt, finding.offset_s, fault_s, dead_s)):
         title = " and ".join(["the fault"] * bool(fault_s) + ["the reclosing"] * bool(dead_s))
         panels.append(Panel(title, close, caption=_FAULT, name=f"fault{suffix}"))
@@ -244,10 +249,6 @@ def event_sections(diagnoses: Sequence[Diagnosis], sketcher: Sketcher, pmus: Seq
     sections, earlier = [_overview(diagnoses)], list[str]()
     for number, diagnosis in enumerate(diagnoses[:MOST_SECTIONS], 1):
         sections.append(event_section(diagnosis, sketcher, pmus, tuple(earlier), number))
-        if (
-            isinstance(diagnosis, Finding)
-            and diagnosis.explained
-            and diagnosis.candidates[0].event.kind != "reclose"
-        ):
+        if isinstance(diagnosis, Finding) and diagnosis.explained and not is_reclosing(diagnosis):
             earlier.append(answer(diagnosis))
     return sections

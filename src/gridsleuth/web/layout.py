@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from scipy.fft import fft2, ifft2
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import dijkstra, laplacian
+from scipy.sparse.linalg import splu
 
 from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.network import Network
@@ -17,6 +19,8 @@ NEAREST_PMUS = 4
 _LONGEST_DETOUR = 14  # branches
 _STRESS_UP_TO = 600
 _PIVOTS = 40
+_CELLS, _PUSHES = 96, 80  # across the mesh on which buses repel each other, and the steps taken
+_CHARGE = 400.0  # of all buses together, against branches that are springs of stiffness 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +157,30 @@ def _geographic(graph: csr_array, longitude: Floats, latitude: Floats) -> Comple
     return np.asarray(places + radius * (sizes[site] > 1) * np.exp(2j * np.pi * rank / sizes[site]))
 
 
+def _unclumped(graph: csr_array, places: Complexes) -> Complexes:
+    """Branches pull, and buses repel as charges in a plane do, which would fill the unit disc evenly.
+
+    The field, the mean of 1 / conj(z - zⱼ), is a convolution on a mesh. Each step is implicit in the springs.
+    """
+    size, reach = len(places), 1.3
+    cell, steps = 2 * reach / _CELLS, np.fft.fftfreq(2 * _CELLS, 0.5 / _CELLS)
+    apart = cell * (steps[:, None] + 1j * steps)
+    kernel = fft2(apart / (np.abs(apart) ** 2 + cell**2 / 2))
+    springs = laplacian(((graph + graph.T) > 0).astype(float)) * (size / _CHARGE)
+    damping, places = 4.0, places - places.mean()
+    solve = splu((springs + damping * eye_array(size)).tocsc(), permc_spec="MMD_AT_PLUS_A").solve
+    places = places / np.abs(places).max()
+    for _ in range(_PUSHES):
+        x, y = (
+            np.clip((part + reach) // cell, 0, _CELLS - 1).astype(int) for part in (places.real, places.imag)
+        )
+        density = np.bincount(x * _CELLS + y, minlength=_CELLS**2).reshape(_CELLS, _CELLS) / size
+        force = ifft2(kernel * fft2(density, kernel.shape))[x, y] - places
+        pushed = damping * places + force / np.maximum(np.abs(force), 1)
+        places = solve(np.column_stack([pushed.real, pushed.imag])) @ np.array([1, 1j])
+    return places
+
+
 def _automatic(graph: csr_array) -> Complexes:
     """Distances on paper follow distances in branches: Gansner, Koren and North's stress majorisation."""
     size, rng = graph.shape[0], np.random.default_rng(0)
@@ -167,7 +195,7 @@ def _automatic(graph: csr_array) -> Complexes:
     start *= hops.max() / (2 * np.abs(start).max())
     shakes = rng.normal(size=(10, size)) + 1j * rng.normal(size=(10, size))
     if not is_small:
-        return np.asarray(start + 0.2 * shakes[0])
+        return _unclumped(graph, start + 0.2 * shakes[0])
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
     inverse, pull = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / size), weights * hops
 

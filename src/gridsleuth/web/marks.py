@@ -19,15 +19,19 @@ class Style:
     shows_sections: bool = True  # of a split; many splits of one bus would hide its branches
     fill: str = ""  # of a symbol that is not open
     is_area: bool = False  # shades its buses and the branches between them, under the network
+    is_backdrop: bool = (
+        False  # covers much of a grid, so a short branch gets no ring and a small map omits it
+    )
 
 
 SUSPECT = Style(VERMILION, 6, "solid", "circle-open", 26)
 RIVAL = Style(ORANGE, 4, "6px,3px", "diamond-open", 22)
 EARLIER = Style(INK, 3, "dot", "x-thin-open", 14)
 FAULT = Style(INK, 2, "solid", "star", 19, fill=YELLOW)
+FAULT_RIVAL = Style(INK, 1.5, "solid", "star", 11, fill="white")
 REGION = Style(VERMILION, 34, "solid", "circle", 46, fill=BLUSH, is_area=True)
 CORRECTION = Style(GREEN, 5, "10px,3px,3px,3px", "hexagon-open", 24)
-UNSEEN = Style(SKY, 3, "3px,2px", "square-open", 15, shows_sections=False)
+UNSEEN = Style(SKY, 3, "3px,2px", "square-open", 14, is_backdrop=True)
 SIDES = [Style(INK, 3, "solid", symbol, 30) for symbol in ("square-open", "pentagon-open", "octagon-open")]
 BLIND = Style(VERMILION, 4, "solid", "circle-open", 15, shows_sections=False)
 CONFUSED = Style(ORANGE, 3.5, "6px,3px", "diamond-open", 19, shows_sections=False)

@@ -88,9 +88,8 @@ def _stacked(
             nticks=6,
         ) | ({} if scaled.all() else {"range": numbers([1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low])})
         named = members[: len(SERIES)]
-        heights = _spread(
-            np.where(np.isnan(ends[named]), _median(shown)[: len(named)], ends[named]), (high - low) / 8.5
-        )
+        last = np.where(np.isnan(ends[named]), _median(shown)[: len(named)], ends[named])
+        heights = _spread(last, (high - low) / 8.5)
         # The labels stay beside their own panel.
         heights += max(low - heights.min(), 0) + min(high - heights.max(), 0)
         looks = [SERIES[position] for position in _series([names[k] for k in named], given)]
@@ -144,6 +143,11 @@ def _add_span(plot: Figure, start: float, end: float, colour: str) -> None:
     plot["layout"]["shapes"].append(shade | {"x0": start, "x1": end, "yref": "paper", "y0": 0, "y1": 1})
 
 
+def _switched_s(times: Floats) -> float:
+    """The step's time is that of the first frame after the switching, which lies up to a frame earlier."""
+    return -float(np.median(np.diff(times))) / 2 if len(times) > 1 else 0.0
+
+
 def traces_figure(
     excerpt: Excerpt, offset_s: float, fault_s: float | None = None, dead_s: float | None = None
 ) -> Figure | None:
@@ -177,12 +181,12 @@ def traces_figure(
     titled = {"{}<br>change, {}".format(*QUANTITIES[quantity]): rows for quantity, rows in panels.items()}
     scaled = (times < -fault_s - _SMEAR_S) | (times > _SMEAR_S) if fault_s else np.full(len(times), True)
     plot = _stacked(times, values, place_names(channels), titled, scaled | before)
-    _add_instant(plot, 0, "fault cleared" if fault_s else "step", "right" if dead_s else "center")
+    _add_instant(plot, 0, "fault" if fault_s else "step", "right" if dead_s else "center")
     for name, (start, end) in windows.items():
         _add_span(plot, start, end, _WINDOW)
         _add_label(plot, (start + end) / 2, f"{name} window", MUTED, "center")
     if fault_s:
-        _add_span(plot, -fault_s, 0, _FAULT)
+        _add_span(plot, _switched_s(times) - fault_s, _switched_s(times), _FAULT)
     if dead_s:
         _add_instant(plot, dead_s, "reclosed", "left")
     return plot
@@ -193,7 +197,8 @@ def fault_figure(
 ) -> Figure | None:
     """The deepest sags and the most changed currents as they were read, for as long as a reclosing may take."""
     times, channels = excerpt.frames.offsets - offset_s, channels_of(excerpt.channels)
-    struck_s = -(fault_s or 0.0)
+    opened_s = _switched_s(times)
+    struck_s = opened_s - (fault_s or 0.0)
     rows = (times >= struck_s - _LEAD_S) & (times <= LONGEST_DEAD_TIME_S + _LEAD_S)
     times, values = times[rows], excerpt.frames.values[rows].astype(float)
     during = (times >= struck_s) & (times <= (dead_s or _SMEAR_S))
@@ -206,9 +211,9 @@ def fault_figure(
     titled = {"{},<br>{}".format(*QUANTITIES[quantity]): members for quantity, members in panels.items()}
     plot = _stacked(times, values, place_names(channels), titled, np.full(len(times), True))
     if fault_s:
-        _add_span(plot, struck_s, 0, _FAULT)
-        _add_label(plot, 0, f"<b>fault, {1e3 * fault_s:.0f} ms</b>", INK, "right")
+        _add_span(plot, struck_s, opened_s, _FAULT)
+        _add_label(plot, opened_s, f"<b>fault, {1e3 * fault_s:.0f} ms</b>", INK, "right")
     if dead_s:
-        _add_span(plot, 0, dead_s, _DEAD)
-        _add_instant(plot, dead_s, f"reclosed after {dead_s:.2f} s", "left")
+        _add_span(plot, opened_s, opened_s + dead_s, _DEAD)
+        _add_instant(plot, opened_s + dead_s, f"reclosed after {dead_s:.2f} s", "left")
     return plot
