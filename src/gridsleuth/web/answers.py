@@ -7,6 +7,7 @@ from gridsleuth.model.results import Candidate, Diagnosis, FaultBus, Finding, pe
 from gridsleuth.web.marks import CORRECTION, EARLIER, FAULT, FAULT_RIVAL, REGION, RIVAL, SIDES, SUSPECT, Layer
 
 _MARKED = 0.01  # the least probability of a rival, or of a fault's place, that is shown
+_AS_LIKELY = 0.2  # of the best's probability; a look-alike that the priors put lower is only a rival
 _REGION_FROM = 0.05  # of something else
 _SIZES = {  # a size's factor, its format and its unit
     "injection": (1, "+,.0f", " MW"),
@@ -101,7 +102,8 @@ def suspects(diagnosis: Diagnosis) -> list[Layer]:
     """What a diagram is centred on: the candidates, the fault, and the region of something else."""
     layers = []
     if diagnosis.explained:
-        alike = diagnosis.indistinguishable
+        least = _AS_LIKELY * diagnosis.candidates[0].probability * diagnosis.calibrated
+        alike = [candidate for candidate in diagnosis.indistinguishable if candidate.probability >= least]
         others = [candidate for candidate in diagnosis.candidates if candidate not in alike]
         rivals = [c for c in others if c.probability >= _MARKED][:5] if diagnosis.calibrated else others[:1]
         layers.append(Layer("Suspect", SUSPECT, *_marked(diagnosis, alike)))

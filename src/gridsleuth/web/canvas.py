@@ -108,7 +108,7 @@ class Canvas:
         cost = 60 * blocked + ink + np.abs(shifts) / 8
         for share in np.linspace(0.2, 0.8, 7):
             blocked, ink = self._costs(start + share * shifts, 2 + 2j)
-            cost += 5 * blocked + ink
+            cost += 15 * blocked + ink
         shift = complex(shifts[np.argmin(cost)])
         self._boxes[object()] = complex(start + shift), half
         self.add_lines([(place, place + self.shift(shift))])

@@ -31,7 +31,7 @@ FAULT = Style(INK, 2, "solid", "star", 19, fill=YELLOW)
 FAULT_RIVAL = Style(INK, 1.5, "solid", "star", 11, fill="white")
 REGION = Style(VERMILION, 34, "solid", "circle", 46, fill=BLUSH, is_area=True)
 CORRECTION = Style(GREEN, 5, "10px,3px,3px,3px", "hexagon-open", 24)
-UNSEEN = Style(SKY, 3, "3px,2px", "square-open", 14, is_backdrop=True)
+UNSEEN = Style(SKY, 3, "3px,2px", "square-open", 18, is_backdrop=True)
 SIDES = [Style(INK, 3, "solid", symbol, 30) for symbol in ("square-open", "pentagon-open", "octagon-open")]
 BLIND = Style(VERMILION, 4, "solid", "circle-open", 15, shows_sections=False)
 CONFUSED = Style(ORANGE, 3.5, "6px,3px", "diamond-open", 19, shows_sections=False)

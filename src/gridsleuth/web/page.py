@@ -26,6 +26,7 @@ class Table:
     rows: Sequence[Sequence[str]]
     right: Sequence[int] = ()  # the columns that hold numbers
     links: Sequence[str] = ()  # for the first rows, the anchor of a section
+    stacked: bool = False  # the last column stands under the others, for a narrow panel
 
 
 @dataclass(frozen=True)

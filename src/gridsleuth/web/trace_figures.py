@@ -54,11 +54,12 @@ def _thinned(values: Floats) -> Any:
     return np.unique([rows[pick(filled[rows])] for rows in stretches for pick in (np.argmin, np.argmax)])
 
 
-def _spread(heights: Floats, gap: float) -> Floats:
-    """Label positions near these heights, and at least `gap` apart."""
-    order, steps = np.argsort(heights), gap * np.arange(len(heights))
+def _spread(heights: Floats, low: float, high: float) -> Floats:
+    """Label positions near these heights, a line of text apart, within a panel's range."""
+    order, steps = np.argsort(heights), (high - low) / 8.5 * np.arange(len(heights))
     lowered, placed = heights[order] - steps, np.empty(len(heights))
-    placed[order] = (np.maximum.accumulate(lowered) + np.minimum.accumulate(lowered[::-1])[::-1]) / 2 + steps
+    level = (np.maximum.accumulate(lowered) + np.minimum.accumulate(lowered[::-1])[::-1]) / 2
+    placed[order] = np.clip(level, low, high - steps[-1]) + steps
     return placed
 
 
@@ -89,9 +90,7 @@ def _stacked(
         ) | ({} if scaled.all() else {"range": numbers([1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low])})
         named = members[: len(SERIES)]
         last = np.where(np.isnan(ends[named]), _median(shown)[: len(named)], ends[named])
-        heights = _spread(last, (high - low) / 8.5)
-        # The labels stay beside their own panel.
-        heights += max(low - heights.min(), 0) + min(high - heights.max(), 0)
+        heights = _spread(last, low, high)
         looks = [SERIES[position] for position in _series([names[k] for k in named], given)]
         for rank, k in reversed(list(enumerate(members))):
             rows, on = _thinned(values[:, k]), {"yaxis": f"y{suffix}", "showlegend": False}
