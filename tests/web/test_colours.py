@@ -8,7 +8,7 @@ import pytest
 
 import gridsleuth
 from gridsleuth.web import theme
-from gridsleuth.web.marks import BLIND, CONFUSED, EARLIER, RIVAL, SUSPECT
+from gridsleuth.web.marks import BLIND, CONFUSED, CORRECTION, EARLIER, FAULT, RIVAL, SUSPECT, UNSEEN
 from gridsleuth.web.page import HERE
 
 # On linear RGB, at full severity: Machado, Oliveira and Fernandes, "A Physiologically-based Model for
@@ -55,6 +55,7 @@ def test_the_simulation_confuses_the_usual_red_and_green():
 def test_colours_that_share_a_figure_stay_apart(vision):
     traces = [colour for colour, _, _ in theme.SERIES] + [theme.FAINT, "#ffffff"]
     diagram = [SUSPECT.colour, RIVAL.colour, EARLIER.colour, theme.BLUE, theme.GREY, "#ffffff"]
+    diagram += [CORRECTION.colour, UNSEEN.colour, FAULT.fill]
     for colours in (traces, diagram, [BLIND.colour, CONFUSED.colour, theme.BLUE, theme.GREY]):
         assert closest(colours, vision)[0] > PLAINLY_APART, closest(colours, vision)
 
@@ -73,7 +74,7 @@ def test_text_can_be_read(vision):
 
 
 def test_no_meaning_rests_on_colour_alone():
-    for styles in ((SUSPECT, RIVAL, EARLIER), (BLIND, CONFUSED)):
+    for styles in ((SUSPECT, RIVAL, EARLIER, CORRECTION, UNSEEN), (BLIND, CONFUSED)):
         assert len({style.dash for style in styles}) == len({style.symbol for style in styles}) == len(styles)
     assert len({symbol for _, symbol, _ in theme.SERIES}) == len(theme.SERIES)
 

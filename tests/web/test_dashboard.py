@@ -189,7 +189,9 @@ def test_the_live_demo_is_one_command():
             while "is over" not in said and (line := process.stderr.readline()):
                 said += line
             port = int(re.search(r"http://127.0.0.1:(\d+)/", said)[1])
-            assert json.loads(ask(port, "/view")[1])["parts"]["findings"].count("finding final") == 3
+            shown = json.loads(ask(port, "/view")[1])["parts"]["findings"]
+            assert shown.count("finding final") == 3
+            assert "near bus 3100" in shown and "corrected by close:5101-5501#1" in shown
             process.send_signal(signal.SIGTERM)
             assert process.wait(30) == 0
         finally:

@@ -88,3 +88,12 @@ def test_a_grid_on_one_straight_line_can_be_drawn(sketcher):
     figure = diagram(Sketcher(replace(sketcher.network, buses=buses)).whole(), [1])
     low, high = figure["layout"]["xaxis"]["range"]
     assert low < 0 < 117 < high < 140 and np.isfinite(figure["layout"]["yaxis"]["range"]).all()
+
+
+def test_a_large_grid_is_spread_evenly_with_short_branches():
+    network = gridsleuth.read_network("case_ACTIVSg10k")
+    places = np.array(list(Sketcher(network).whole().places.values()))
+    cells = np.sort(np.histogram2d(places.real, places.imag, 20)[0].ravel())
+    assert cells[-20:].sum() < 0.2 * len(places)  # in the fullest twentieth of the page
+    lengths = np.abs(places[network.branches.from_bus] - places[network.branches.to_bus])
+    assert lengths.mean() < 0.015 * np.ptp(places.real)

@@ -12,10 +12,10 @@ import gridsleuth
 from gridsleuth.examples import NETWORK, RECORDING
 from gridsleuth.model.recording import Frames
 from gridsleuth.model.results import Distrusted, Evidence, Excerpt, Region
-from gridsleuth.web.event_figures import traces_figure
 from gridsleuth.web.layout import Sketcher
 from gridsleuth.web.marks import event_buses
 from gridsleuth.web.page import Panel, Section, Table
+from gridsleuth.web.trace_figures import traces_figure
 
 
 def traces(report, name):

@@ -68,7 +68,9 @@ def _candidates(diagnosis: Diagnosis) -> Table:
     if (other := diagnosis.other_probability) >= _LISTED:
         what = "none of the listed events" + f", in {diagnosis.region}" * bool(diagnosis.region)
         rows.insert(sum(c.probability >= other for c in listed), ("something else", percent(other), what))
-    return Table(["Event", "Probability" if diagnosis.calibrated else "Misfit", "What"], rows, right=[1], stacked=True)
+    return Table(
+        ["Event", "Probability" if diagnosis.calibrated else "Misfit", "What"], rows, right=[1], stacked=True
+    )
 
 
 def channel_table(title: str, channels: Sequence[str], columns: Mapping[str, Floats]) -> Panel:
