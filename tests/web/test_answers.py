@@ -20,7 +20,7 @@ COVERED = """() => [...document.querySelectorAll(".modebar")].flatMap((bar) => {
     return [...document.querySelectorAll("svg text, h2, h3, td, .caption, .warning")].filter((text) => {
         const range = document.createRange();
         range.selectNodeContents(text);
-        return [...range.getClientRects()].some(
+        return text.checkVisibility() && [...range.getClientRects()].some(
             (b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom);
     }).map((text) => text.textContent);
 })"""
@@ -148,7 +148,7 @@ def test_a_check_shows_its_suspect_its_residuals_and_what_it_could_not_see(tour,
     assert buses(report, "Suspect") == {5101, 5501} and len(buses(report, "PMU")) == 8
     before, after = report.figures["residuals"].data[-2:]
     row = check.residuals.to_frame().set_index("channel").loc["im_5401_5501_1"]
-    assert (before.y[0], before.x[0], after.x[0]) == pytest.approx(("5401→5501", *row), rel=1e-5)
+    assert before.y[0] == "5401→5501" and [before.x[0], after.x[0]] == pytest.approx(list(row), rel=1e-5)
     assert abs(after.x[0]) < abs(before.x[0]) / 2
     assert [row[0] for row in report.sections[0].panels[-1].table.rows] == list(check.unseen.events)
     assert buses(report, "Not confirmed")
@@ -166,7 +166,8 @@ def test_a_consistent_model_is_never_shown_as_confirmed(tour, check, buses):
 def test_check_reports_on_each_case_of_a_table(run, tmp_path):
     first = pd.read_parquet(TOUR_RECORDING).drop(columns="time").dropna()[:2]
     first.assign(case=["a", "b"], state="after").to_csv(table := tmp_path / "cases.csv", index=False)
-    assert run("check", TOUR_NETWORK, table, "--report", target := tmp_path / "check.html")[0] == 0
+    target = tmp_path / "check.html"
+    assert run("check", TOUR_NETWORK, table, "--report", target)[0] == 0
     text = target.read_text(encoding="utf-8")
     assert "in doubt in 2 of 2 cases" in text and 'data-figure="residuals-2"' in text
 
