@@ -53,7 +53,7 @@ def _unseen(check: ModelCheck) -> list[Panel]:
         return []
     cut = f" The first {_MOST_UNSEEN} are listed; --json gives all." * (len(rows) > _MOST_UNSEEN)
     panel = Panel(
-        f"What these readings could not have seen: {len(rows):,} of {unseen.of:,} branches and units",
+        f"What these readings could not have seen: {len(rows):,} statuses",
         table=Table(["Switching", "MW"], rows[:_MOST_UNSEEN], right=[1]),
         caption="Had the model lacked one of these switchings, its other errors would have hidden that."
         + cut,

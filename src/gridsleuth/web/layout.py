@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy.fft import fft2, ifft2
-from scipy.sparse import csr_array, eye_array
-from scipy.sparse.csgraph import dijkstra, laplacian
+from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
@@ -166,9 +166,9 @@ def _unclumped(graph: csr_array, places: Complexes) -> Complexes:
     cell, steps = 2 * reach / _CELLS, np.fft.fftfreq(2 * _CELLS, 0.5 / _CELLS)
     apart = cell * (steps[:, None] + 1j * steps)
     kernel = fft2(apart / (np.abs(apart) ** 2 + cell**2 / 2))
-    springs = laplacian(((graph + graph.T) > 0).astype(float)) * (size / _CHARGE)
+    links = ((graph + graph.T) > 0).astype(float) * (size / _CHARGE)
     damping, places = 4.0, places - places.mean()
-    solve = splu((springs + damping * eye_array(size)).tocsc(), permc_spec="MMD_AT_PLUS_A").solve
+    solve = splu(csc_array(diags_array(links.sum(axis=1) + damping) - links), "MMD_AT_PLUS_A").solve
     places = places / np.abs(places).max()
     for _ in range(_PUSHES):
         x, y = (
@@ -178,7 +178,7 @@ def _unclumped(graph: csr_array, places: Complexes) -> Complexes:
         force = ifft2(kernel * fft2(density, kernel.shape))[x, y] - places
         pushed = damping * places + force / np.maximum(np.abs(force), 1)
         places = solve(np.column_stack([pushed.real, pushed.imag])) @ np.array([1, 1j])
-    return places
+    return np.asarray(places)
 
 
 def _automatic(graph: csr_array) -> Complexes:
