@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from oracle import case, edited
+from oracle import case
 
 import gridsleuth
 from gridsleuth import Identifier, Settings, check_model, parse_event, pmu_channels, simulate_snapshots
@@ -156,18 +156,13 @@ def test_sections_in_series_share_the_probability_on_a_rough_model():
 
 
 def test_an_event_that_the_model_cannot_solve_keeps_a_likelihood():
-    grid = case("case14")
-    model = replace(grid, loads=replace(grid.loads, power=2.6 * grid.loads.power))
-    model = edited(model, "generators", slice(1, None), q_max=0.2)
-    belief, event = (
-        Belief.filed(model, pmu_channels(grid, [2, 9]), Settings()),
-        parse_event(model, "line:1-2"),
-    )
+    model = case("case300")
+    belief = Belief.filed(model, pmu_channels(model, [117, 133, 140, 152, 163]), Settings())
+    event, response = parse_event(model, "line:133-137"), belief.response("field", TUNING)
     with pytest.raises(gridsleuth.PowerFlowError):
         EventSolver(belief.point, "field").after(event)
-    (outcome,) = belief.response("field", TUNING).solve([event.change])
-    after = belief.probes.mapping(outcome.readings)
-    before = belief.probes.mapping(belief.response("field", TUNING).unchanged.readings)
+    (outcome,) = response.solve([event.change])
+    before, after = (belief.probes.mapping(one.readings) for one in (response.unchanged, outcome))
     assert outcome.relaxed
     assert Identifier(model, belief.probes.names).identify(before, after).candidates[0].event == event
 
@@ -235,6 +230,19 @@ def test_check_tells_a_miswired_channel_from_a_wrong_status(spoil):
     (distrusted,) = result.distrusted
     assert (result.consistent, distrusted.pmu) == (True, int(next(iter(spoil)).split("_")[1]))
     assert "inspect" in distrusted.reason
+
+
+def test_a_closing_is_given_the_power_that_the_branch_carries():
+    grid = case("case118")
+    result = check_model(parse_event(grid, "line:38-65").apply(grid), steady(grid))
+    carried = gridsleuth.solve_power_flow(grid, "field").drawn[grid.branch_index(38, 65)].real
+    assert result.candidates[0].mw == pytest.approx(100 * abs(carried), rel=0.05)
+
+
+def test_a_right_model_is_not_doubted_for_a_metered_stub_that_carries_nothing():
+    network = case("case_ACTIVSg10k")
+    pmus = np.random.default_rng(0).choice(network.buses.number[network.buses.base_kv > 200], 300, False)
+    assert check_model(network, steady(network, pmus.tolist())).consistent
 
 
 def test_a_likely_correction_goes_into_the_belief_and_is_listed():

@@ -70,7 +70,9 @@ def posterior_of(
     compared = [entry_of[event] for event in events[:COMPARED] if event in entry_of and chances[event] > 1e-3]
     shown = [entry_of.get(event, -1) for event in events[:2]]
     search.solve(np.array([entry for entry in dict.fromkeys(compared[:10] + shown) if entry >= 0], np.int64))
-    groups = _look_alikes(search, [entry for entry in compared if entry in search.results])
+    # An event of no size looks like none, and is no rival to it.
+    nothing = {entry_of.get(one) for one in events if one.edits and events[0].change.is_empty}
+    groups = _look_alikes(search, [one for one in compared if one in search.results and one not in nothing])
     candidates = tuple(
         _candidate(
             search, one, entry_of.get(one, -1), chances[one], groups, best.belief.settings.contingencies

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.events import FAMILIES
+from gridsleuth.events import FAMILIES, megawatts
 from gridsleuth.events.gen import GEN
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.catalog import Prior
@@ -108,6 +108,7 @@ def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuni
         with suppress(PowerFlowError):
             corrected = model.corrected(known[event])
             beliefs[event] = corrected, corrected.brought_to(readings, tuning)
+            known[event] = _as_carried(known[event], model, beliefs[event][1])
             joint[event] = log_priors[event] + tuning.level_weight * (
                 beliefs[event][1].log_evidence - fitted.log_evidence
             )
@@ -131,6 +132,12 @@ def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuni
     )
 
 
+def _as_carried(correction: Candidate, model: Belief, mended: Belief) -> Candidate:
+    """Its power where it is in service. The state that was fitted without it has taken up a part."""
+    mw = megawatts(correction.event, model.network, model.point.drawn, lambda: mended.point.drawn)
+    return replace(correction, mw=mw)
+
+
 def _fitted_away(model: Belief, fitted: Belief, tuning: Tuning) -> Iterator[tuple[Candidate, float]]:
     """The unit whose output the fit has cut most. At the fitted state too little of it is left to be found."""
     filed, left = (one.point.power(Port.GENERATOR).real for one in (model, fitted))
@@ -139,8 +146,7 @@ def _fitted_away(model: Belief, fitted: Belief, tuning: Tuning) -> Iterator[tupl
     if cut.max(initial=0.0) > 0:
         network, row = model.network, int(cut.argmax())
         event = GEN.of(network, ((network.terminal(Port.GENERATOR, row), OFF),))
-        unit = Candidate(event, 0.0, mw=float(filed[row] * network.base_mva))
-        yield unit, -math.log(network.connected(Port.GENERATOR).sum())
+        yield Candidate(event, 0.0), -math.log(network.connected(Port.GENERATOR).sum())
 
 
 def reconciled(model: Belief, readings: Floats, tuning: Tuning, unmetered: bool = True) -> Belief:

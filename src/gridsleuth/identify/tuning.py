@@ -49,6 +49,9 @@ class Tuning:
     false_steps: float = constant(
         0.86, "of the steps that the ringdown alone seems to hold", "fitted", off=0.0
     )
+    sought_step: float = constant(
+        2.6, "times those, for the largest of 30 instants: √(2·ln 30)", "chosen", off=1.0
+    )
     own_swing: float = constant(0.028, "of a channel's swing in a window", "fitted", off=0.0)
     trend_doubt: float = constant(0.36, "of the trend in a window", "fitted", off=0.0)
     swing_doubt: float = constant(0.53, "of each shape of swing in a window", "fitted", off=0.0)

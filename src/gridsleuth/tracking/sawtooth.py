@@ -92,6 +92,7 @@ def _resets(offsets: Floats, angle: Floats, jumps: Floats, noise: float, sensors
         np.append(peaks - reach, len(angle) - 1),
     )
     long = offsets[np.maximum(ends, 0)] - offsets[starts] > tolerance * period - 2 * reach * sensors.frame_s
+    long[[0, -1]] &= len(peaks) > 2  # two jumps may be any two steps, unless the ramp lies between them
     returns = False
     for start, end in zip(starts[long].tolist(), ends[long].tolist(), strict=True):
         if end - start >= tuning.smear:

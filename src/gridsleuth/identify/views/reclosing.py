@@ -52,6 +52,7 @@ class Reclosing(Jump):
         shifts = [one for one in shifts if opened_s <= spans(one)[1][0] and spans(one)[0][1] <= until_s]
         pairs = [pair for shift_s in shifts[: tuning.false_step_count] if len(pair := sides(shift_s)) == 2]
         scale = tuning.false_steps / math.sqrt(max(len(pairs), 1))
+        scale *= tuning.sought_step if disturbance.is_sought else 1.0
         doubts = tuple(scale * np.nan_to_num(one.level - other.level) for one, other in pairs)
         own = found[1].variance + sum((tuning.false_step_share * doubt) ** 2 for doubt in doubts)
         opening = windows.observation(
