@@ -143,6 +143,7 @@ def _with_pairs(usual: Explanation, rivals: list[Explanation]) -> tuple[Explanat
         one
         for one in rivals
         if len(set(belief.probes.pmu[belief.trusted & ~one.belief.trusted].tolist())) > 1
+        or any(bad.reason == "noisy" for bad in one.belief.bad)
     ]
     if most is not None and not (most == 1 and several):
         return usual, rivals

@@ -193,14 +193,13 @@ class Likelihood(StudentT):
         excess = next((one.excess for one in self.conditions.bad if one.excess is not None), None)
         if excess is None:
             return np.zeros(len(residuals))
-        used = covariance.weights > 0
-        wide, errors = (
-            1 / covariance.weights[used],
-            covariance.whiten(residuals)[:, used] / covariance.weights[used],
-        )
+        used, whitened = covariance.weights > 0, covariance.whiten(residuals)
+        wide, errors = 1 / covariance.weights[used], whitened[:, used] / covariance.weights[used]
+        misfits = (whitened * residuals).sum(axis=1)
+        to_normal = -0.5 * (misfits + self.count * np.log(2 * np.pi)) - self.log_density(misfits, 0.0)
         own = np.maximum(wide - excess[used], 1e-9 * wide)
         ratios = 0.5 * np.log(2 * wide / (np.pi * own)) + 0.5 * errors**2 / wide - np.log1p(errors**2 / own)
-        return np.asarray(ratios.sum(axis=1))
+        return np.asarray(to_normal + ratios.sum(axis=1))
 
     def _may_be_quiet(self) -> bool:
         """Whether no change is worth a covariance of its own.

@@ -36,9 +36,7 @@ class Statuses(NamedTuple):
     candidates: tuple[Candidate, ...]  # by falling probability
     other_probability: float
     level: Posterior  # of the search for suspects
-    beliefs: dict[
-        Event, tuple[Belief, Belief]
-    ]  # for those tried: the model so corrected, and then reconciled
+    beliefs: dict[Event, tuple[Belief, Belief]]  # of those tried: so corrected, and then reconciled
 
     @property
     def likely(self) -> Candidate | None:
@@ -70,66 +68,91 @@ def at_level(fitted: Belief, tuning: Tuning) -> Belief:
 
 def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuning) -> Statuses:
     """`fitted` is the model brought to the readings."""
-    prior, belief, offset = status_prior(tuning), at_level(fitted, tuning), fitted.offset
-
-    def search(levels: Floats) -> Posterior:
-        return infer(
-            belief,
-            {LEVEL: Observation(None, levels, tuning.level_weight, taken_up=fitted.taken_up)},
-            prior,
-            tuning,
-            thorough=False,
-            listed=LISTED,
-        )
-
     # A channel that fits no state may be the very evidence, or be wired wrongly and drown it.
-    searches = [search(readings)]
-    with suppress(InputError):  # no channel is left
-        searches += [search(np.where(offset, np.nan, readings))] if offset.any() else []
+    searches = [_search(fitted, readings, tuning)]
+    if fitted.offset.any():
+        with suppress(InputError):  # no channel is left
+            searches.append(_search(fitted, np.where(fitted.offset, np.nan, readings), tuning))
     level = searches[0] if searches[0].explained else searches[-1]
-    known = {one.event: one for posterior in (*searches, level) for one in posterior.candidates}
-    log_priors = {event: log for posterior in searches for event, log in posterior.log_priors.items()}
-    linear = {one.event: math.log(max(one.probability, 1e-300)) for one in level.candidates}
-    suspects = [
-        one.event
-        for posterior in searches
-        for one in posterior.candidates[: tuning.tried_corrections]
-        if one.probability > tuning.suspect * posterior.candidates[0].probability or not posterior.explained
-    ]
+    trials = _Trials(model, fitted, readings, level)
+    for posterior in searches:
+        trials.try_suspects(posterior)
     for unit, log_share in _fitted_away(model, fitted, tuning):
-        suspects.append(unit.event)
-        known[unit.event], log_priors[unit.event] = (
-            unit,
-            log_share + math.log(prior[GEN] / sum(prior.values())),
-        )
-    beliefs, joint = {NO_CHANGE: (model, fitted)}, {NO_CHANGE: level.log_null_prior}
-    for event in dict.fromkeys(event for event in suspects if event != NO_CHANGE):
-        joint[event] = -math.inf
-        with suppress(PowerFlowError):
-            corrected = model.corrected(known[event])
-            beliefs[event] = corrected, corrected.brought_to(readings, tuning)
-            known[event] = _as_carried(known[event], model, beliefs[event][1])
-            joint[event] = log_priors[event] + tuning.level_weight * (
-                beliefs[event][1].log_evidence - fitted.log_evidence
-            )
-    # The others keep their place in the search beside those that were tried.
-    shifts = [joint[event] - linear[event] for event in beliefs if event in linear]
-    shift = min(shifts[1:] or shifts) if shifts else level.log_null_prior
-    shift = min(shift, level.log_null_prior - level.log_null)
-    joint = {event: log + shift for event, log in linear.items()} | joint
-    unlisted = [
-        level.other_probability,
-        1 - level.other_probability - sum(one.probability for one in level.candidates),
-    ]
-    logs = np.array([*joint.values(), *(math.log(max(share, 1e-300)) + shift for share in unlisted)])
-    *chances, other, _ = (np.exp(logs - np.logaddexp.reduce(logs))).tolist()
-    candidates = [
-        replace(known.get(event, Candidate(event, 0.0)), probability=p)
-        for event, p in zip(joint, chances, strict=True)
-    ]
-    return Statuses(
-        tuple(sorted(candidates, key=lambda one: -round(one.probability, 12))), other, level, beliefs
+        prior = status_prior(tuning)
+        trials.try_one(unit, log_share + math.log(prior[GEN] / sum(prior.values())))
+    if trials.beliefs[trials.best][1].offset.any():  # the fit may have moved the flow off the very branch
+        trials.try_suspects(_search(replace(model, doubt=fitted.doubt, taken_up=None), readings, tuning))
+    return trials.statuses()
+
+
+def _search(belief: Belief, readings: Floats, tuning: Tuning) -> Posterior:
+    observations = {LEVEL: Observation(None, readings, tuning.level_weight, taken_up=belief.taken_up)}
+    return infer(
+        at_level(belief, tuning), observations, status_prior(tuning), tuning, thorough=False, listed=LISTED
     )
+
+
+class _Trials:
+    """The suspects that have been put right in the model, each with the evidence of its own reconciliation."""
+
+    def __init__(self, model: Belief, fitted: Belief, readings: Floats, level: Posterior) -> None:
+        self.readings, self.level, self.tuning = readings, level, level.tuning
+        self.known = {one.event: one for one in level.candidates}
+        self.beliefs, self.joint = {NO_CHANGE: (model, fitted)}, {NO_CHANGE: level.log_null_prior}
+
+    @property
+    def best(self) -> Event:
+        return max(self.joint, key=self.joint.__getitem__)
+
+    def try_suspects(self, posterior: Posterior) -> None:
+        least = self.tuning.suspect * posterior.candidates[0].probability * self.level.explained
+        for one in posterior.candidates[: self.tuning.tried_corrections]:
+            if one.probability >= least and one.event in posterior.log_priors:
+                self.try_one(one, posterior.log_priors[one.event])
+
+    def try_one(self, suspect: Candidate, log_prior: float) -> None:
+        (model, fitted), event = self.beliefs[NO_CHANGE], suspect.event
+        if event in self.joint:
+            return
+        self.joint[event] = -math.inf
+        with suppress(PowerFlowError):
+            corrected = model.corrected(suspect)
+            mended = corrected.brought_to(self.readings, self.tuning)
+            self.beliefs[event] = corrected, mended
+            self.known[event] = _as_carried(self.known.get(event, suspect), model, mended)
+            self.joint[event] = log_prior + self.tuning.level_weight * (
+                mended.log_evidence - fitted.log_evidence
+            )
+
+    def statuses(self) -> Statuses:
+        """Those that were not tried keep their place in the search beside those that were."""
+        level, best = self.level, self.best
+        linear = {one.event: _log(one.probability) for one in level.candidates}
+        shifts = [self.joint[event] - linear[event] for event in self.beliefs if event in linear]
+        shift = min(
+            min(shifts[1:] or shifts or [level.log_null_prior]), level.log_null_prior - level.log_null
+        )
+        joint = {event: log + shift for event, log in linear.items()} | self.joint
+        log_other = _log(level.other_probability) + shift
+        if best != NO_CHANGE and log_other > joint[best] + math.log(self.tuning.doubtful):
+            # Its linear fingerprint may have fitted badly. What counts is whether anything is left once it is made.
+            left = _search(self.beliefs[best][1], self.readings, self.tuning).other_probability
+            log_other = min(log_other, joint[best] + _log(left) - _log(1 - left))
+        log_rest = (
+            _log(1 - level.other_probability - sum(one.probability for one in level.candidates)) + shift
+        )
+        logs = np.array([*joint.values(), log_other, log_rest])
+        *chances, other, _ = (np.exp(logs - np.logaddexp.reduce(logs))).tolist()
+        candidates = [
+            replace(self.known.get(event, Candidate(event, 0.0)), probability=p)
+            for event, p in zip(joint, chances, strict=True)
+        ]
+        ranked = tuple(sorted(candidates, key=lambda one: -round(one.probability, 12)))
+        return Statuses(ranked, other, level, self.beliefs)
+
+
+def _log(probability: float) -> float:
+    return math.log(max(probability, 1e-300))
 
 
 def _as_carried(correction: Candidate, model: Belief, mended: Belief) -> Candidate:

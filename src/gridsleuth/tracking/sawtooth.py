@@ -92,14 +92,15 @@ def _resets(offsets: Floats, angle: Floats, jumps: Floats, noise: float, sensors
         np.append(peaks - reach, len(angle) - 1),
     )
     long = offsets[np.maximum(ends, 0)] - offsets[starts] > tolerance * period - 2 * reach * sensors.frame_s
-    long[[0, -1]] &= len(peaks) > 2  # two jumps may be any two steps, unless the ramp lies between them
-    returns = False
+    ramps = 0
     for start, end in zip(starts[long].tolist(), ends[long].tolist(), strict=True):
         if end - start >= tuning.smear:
             t, tooth = offsets[start : end + 1] - offsets[start], angle[start : end + 1]
             line = np.polyfit(t, tooth, 1)
             is_straight = np.std(tooth - np.polyval(line, t)) < tuning.crooked * size + 2 * noise
-            returns |= is_straight and abs(line[0] * period + size) < tolerance * size
+            ramps += bool(is_straight and abs(line[0] * period + size) < tolerance * size)
+    # Among many PMUs, one has two like jumps and one fitting slope by chance.
+    returns = ramps > (len(peaks) == 2 and len(np.unique(sensors.pmu)) > 2)
     # Glitches and faults jump back.
     one_way = 2 * len(_peaks(-jumps[peaks[0] : peaks[-1] + reach], (1 - tolerance) * size, reach)) <= len(
         peaks

@@ -10,13 +10,13 @@ import numpy as np
 from gridsleuth.identify.catalog import whole_buses
 from gridsleuth.identify.search.pool import log_sum
 from gridsleuth.identify.search.refine import Search
-from gridsleuth.identify.search.scoring import SPANNED
 from gridsleuth.identify.search.subspace import build_subspaces
 from gridsleuth.model.arrays import Ints, largest_first
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.model.results import Region
 
 SCALES = 7
+ROUNDING = 1e-7  # of the largest eigenvalue of a site
 SHOWN = 5  # buses of a region
 
 
@@ -62,9 +62,7 @@ def weigh_unlisted(search: Search) -> Unlisted:
                     int((listed < directions).sum()) if site < len(buses) else len(listed)
                 )  # a bus alone keeps its PMU
                 values, vectors = np.linalg.eigh(gram[:size, :size])
-                grown = 1 + variances[:, None] * np.maximum(
-                    values, SPANNED * values[-1]
-                )  # below that is rounding
+                grown = 1 + variances[:, None] * np.maximum(values, ROUNDING * values[-1])
                 gains[site] = variances * ((correlations[listed[:size]] @ vectors) ** 2 / grown).sum(axis=1)
                 widening[site] = np.log(grown).sum(axis=1)
         joint += one.weight * one.log_density(
