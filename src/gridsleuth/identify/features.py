@@ -72,7 +72,10 @@ class Features:
             if len(anchors):
                 at_bus[sensitivity.flow.island[: sensitivity.buses] == island] = anchors[0]
                 at_bus[sensitivity.rows.own[anchors]] = anchors
-        found = at_bus[sensitivity.rows.own[self.across]]
+        nearest = sensitivity.probes.voltage_angle_of[self.across]  # another bay may open, or part from it
+        found = np.where(
+            (nearest >= 0) & self.valid[nearest], nearest, at_bus[sensitivity.rows.own[self.across]]
+        )
         return np.where(found >= 0, found, self.across)
 
     def rotation(self, before: Floats, after: Floats) -> Floats:

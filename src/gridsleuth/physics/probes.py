@@ -17,6 +17,7 @@ from gridsleuth.physics.circuit import Circuit, Flow, far_place, terminal_terms
 from gridsleuth.sparse.compiler import kernel
 
 VM, VA, IM, IA, P, Q, F = (QUANTITIES.index(name) for name in ("vm", "va", "im", "ia", "p", "q", "f"))
+DARK_VOLTAGE = 0.2  # pu; below it an angle is only noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Probes:
     terminal: Ints
     pmu: Ints  # the bus number in the channel's name
     to_file_units: Floats
+    in_bay: Bools  # voltages that are read at a branch's end, and so are zero while it is open
 
     @staticmethod
     def of(network: Network, names: Sequence[str]) -> "Probes":
@@ -52,9 +54,9 @@ class Probes:
         units = np.array([1, np.degrees(1), 1, np.degrees(1), network.base_mva, network.base_mva, 1])[
             quantity
         ]
-        return Probes(
-            tuple(parsed), quantity, terminal, np.array([c.bus for c in parsed.values()], np.int64), units
-        )
+        pmu = np.array([channel.bus for channel in parsed.values()], np.int64)
+        in_bay = (quantity <= VA) & (terminal < network.port_start[Port.METER])
+        return Probes(tuple(parsed), quantity, terminal, pmu, units, in_bay)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -71,6 +73,11 @@ class Probes:
 
     def mapping(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.names, (values * self.to_file_units).tolist(), strict=True))
+
+    def without_dark_angles(self, readings: Floats) -> Floats:
+        """With NaN for the angle of each voltage that reads about zero."""
+        dark = (self.quantity == VA) & (self.magnitude_of >= 0) & (readings[self.magnitude_of] < DARK_VOLTAGE)
+        return np.where(dark, np.nan, readings)
 
     @property
     def informative(self) -> Bools:
@@ -95,10 +102,13 @@ class Probes:
 
     @cached_property
     def voltage_angle_of(self) -> Ints:
-        """For each channel, the one with its PMU's voltage angle; otherwise -1."""
+        """For each channel, the voltage angle of its own bay, or else that of its busbar; otherwise -1."""
         angles = np.flatnonzero(self.quantity == VA)
-        at = dict(zip(self.pmu[angles].tolist(), angles.tolist(), strict=True))
-        return np.array([at.get(pmu, -1) for pmu in self.pmu.tolist()], np.int64)
+        busbars = angles[~self.in_bay[angles]]
+        own = dict(zip(self.terminal[angles].tolist(), angles.tolist(), strict=True))
+        at = dict(zip(self.pmu[busbars].tolist(), busbars.tolist(), strict=True))
+        places = zip(self.terminal.tolist(), self.pmu.tolist(), strict=True)
+        return np.array([own.get(terminal, at.get(pmu, -1)) for terminal, pmu in places], np.int64)
 
     def following(self, network: Network, moves: Moves) -> "Probes":
         """The same channels in the network after an event, which can take a PMU to another section."""

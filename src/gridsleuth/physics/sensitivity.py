@@ -55,9 +55,12 @@ class Sensitivity:
         own = self.circuit.wiring.home[terminal]
         terms, far = np.zeros((len(own), 4), complex), own.copy()
         _terms_at(self.circuit, flow, terminal, terms, far)
+        is_voltage = quantity <= VA
+        terms[is_voltage], far[is_voltage] = 0.0, own[is_voltage]  # one in a bay has no part in its flow
         power, by_angle, by_v, by_far_v = terms.T
         live = flow.island[own] != DEAD
         v = np.where(live, flow.x[2 * own + 1], 1.0)
+        live &= flow.place[terminal] >= 0
         is_current, sign = (
             (quantity == IM) | (quantity == IA),
             np.where(terminal < len(self.circuit.wiring.ends), 1, -1),
@@ -112,10 +115,9 @@ class Sensitivity:
 
     @cached_property
     def usable(self) -> Bools:
-        """Frequency is no function of the state, and a dark bus has no angle."""
-        return np.asarray(
-            (self.probes.quantity != F) & ((self.probes.quantity != VA) | (self.island != DEAD))
-        )
+        """Frequency is no function of the state, and a dark bus or an open bay has no angle."""
+        quantity = self.probes.quantity
+        return np.asarray((quantity != F) & ((quantity != VA) | np.isfinite(self.base)))
 
     def _measure(self, state_change: Floats) -> Floats:
         out = np.empty(len(self.base))

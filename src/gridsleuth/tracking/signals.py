@@ -31,6 +31,11 @@ class Derotator:
         self._votes = np.where(is_voltage, 1.0, 0.0 if is_voltage.any() else 1e-3)
         # The last angle, the frame it was in, the usual size, the last reading, and the rotation when that was new.
         self._memory = np.full((5, len(self.angles)), np.nan)
+        in_bay = [
+            column.quantity == "vm" and bool(column.channel and column.channel.circuit) for column in columns
+        ]
+        self._bays = np.flatnonzero(in_bay)
+        self._bay_angles = np.flatnonzero(np.isin(self.magnitudes, self._bays))
         self._state = np.zeros(3)  # the rotation so far, the frames, and the rotation unwrapped
 
     def __call__(self, frames: Frames) -> Frames:
@@ -39,9 +44,18 @@ class Derotator:
     def with_rotation(self, frames: Frames) -> tuple[Frames, Floats]:
         """Also the angle, unwrapped, that was taken out of each frame."""
         signals, rotation = np.array(frames.values, np.float64, order="C"), np.empty(len(frames.offsets))
+        if len(self._bays):
+            self._silence_open_bays(signals)
         layout = self.angles, self.magnitudes, self.planar, self._votes
         _derotate(signals, rotation, *layout, self._memory, self._state, self._rules)
         return Frames(frames.offsets, signals), rotation
+
+    def _silence_open_bays(self, values: Floats) -> None:
+        """Against its own size, an open bay's noise would pass for deep sags. No unit makes a live one so small."""
+        sizes, angles = values[:, self._bays], self.angles[self._bay_angles]
+        values[:, self._bays] = np.where(sizes < self._rules[0], 0.0, sizes)
+        is_open = values[:, self.magnitudes[self._bay_angles]] == 0
+        values[:, angles] = np.where(is_open, np.nan, values[:, angles])
 
     def restored(self, signals: Frames, rotation: Floats) -> Frames:
         """The readings that gave these signals."""

@@ -61,7 +61,11 @@ def rewire_channels(
         value = rows.spin[row] * step[own]
         if quantity <= VA:
             part = 1 if quantity == VM else 0
-            value = flow.x[2 * bus + part] + step[own + part] - flow.x[2 * rows.own[row] + part]
+            was = flow.x[2 * rows.own[row] + part] if at.base.place[terminal] >= 0 else 0.0
+            if live or terminal >= len(circuit.wiring.ends):
+                value = flow.x[2 * bus + part] + step[own + part] - was
+            elif quantity == VM:  # a bay that is open or dark
+                value = -was
         else:
             drawn, before = 0j, 0j
             if live:
