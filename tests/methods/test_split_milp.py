@@ -75,10 +75,10 @@ def test_the_optimum_equals_enumeration(name, numbers, reference, style, with_fl
         assert optimum == (pytest.approx(min(scores.values()), rel=1e-6) if scores else None)
         listed = {str(c.event): c.score for c in diagnosis.candidates if c.event.buses == (bus,)}
         assert bool(listed) == bool(scores)
-        if listed:  # only the best is sure to have its PMU on the section that fits best
+        if listed:
             best = min(listed, key=listed.get)
             assert (listed[best], scores[best]) == pytest.approx((optimum, optimum), rel=1e-5)
-            assert all(scores[event] * (1 - 1e-5) <= score < np.inf for event, score in listed.items())
+            assert listed == pytest.approx({event: scores[event] for event in listed}, rel=1e-5)
 
 
 @pytest.mark.parametrize("base_flows", ["dc", "ac"])
@@ -114,11 +114,25 @@ def test_a_bus_with_too_many_splits_to_list_is_solved():
     assert str(method.identify(*readings(network, channels, name)).candidates[0].event) == name
 
 
+def test_both_sections_rank_a_bus_and_only_unmetered_neighbours_join_it():
+    network = case("case14")
+    channels = [*(name for name in voltages(network, ["va"]) if name != "va_6"), "va_13_14_1"]
+    pair = readings(network, channels, "split:13/14,load")
+    for neighbours, searched in ("all", {13, 6, 12, 14}), ("unmetered", {13, 6}):
+        method = build_method(
+            "split-milp", network, channels, textbook(), candidate_buses=1, neighbours=neighbours
+        )
+        diagnosis = method.identify(*pair)
+        assert set(diagnosis.details["candidate_buses"]) == searched
+        assert str(diagnosis.candidates[0].event) == "split:13/14#1,load"
+
+
 def test_bad_requests():
     network = case("case14")
     for settings, options, message in (
         (textbook(kinds="gen"), {}, "only splits"),
         (textbook(), {"candidate_buses": -1}, "--candidate-buses"),
+        (textbook(), {"neighbours": "none"}, "--neighbours"),
         (textbook(), {"base_flows": "both"}, "--base-flows"),
     ):
         with pytest.raises(InputError, match=message):

@@ -24,6 +24,9 @@ _FLAGS = {
     "candidate_buses": flag(
         int, "N", "split-milp: search around the N that changed most; 0 for all. Default: 6."
     ),
+    "neighbours": flag(
+        str, "all|unmetered", "split-milp: which neighbours of those to search too. Default: all."
+    ),
     "base_flows": flag(
         str, "dc|ac", "split-milp: which model gives the flows before the split. Default: dc."
     ),

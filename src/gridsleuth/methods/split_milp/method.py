@@ -63,7 +63,8 @@ class _Misfit:
 class SplitMilp:
     """Zhou and Zhu's identification of bus splits, on the DC model.
 
-    The `candidate_buses` whose angles changed most are searched, and so are their neighbours. 0 searches all.
+    The `candidate_buses` whose angles changed most are searched, and so are their `neighbours`: `all`, or as
+    in the paper only the `unmetered` ones. 0 searches every bus.
     The flows before the split are the DC model's, or with `base_flows="ac"` those of the AC power flow.
     """
 
@@ -76,16 +77,15 @@ class SplitMilp:
         settings: Settings | None = None,
         *,
         candidate_buses: int = 6,
+        neighbours: str = "all",
         base_flows: str = "dc",
     ) -> None:
         self.settings = settings = settings or Settings()
         check_choice("base_flows", base_flows, ("dc", "ac"))
+        check_choice("neighbours", neighbours, ("all", "unmetered"))
         check_count("candidate_buses", candidate_buses, 0)
-        self._count, self._kinds, self._network = (
-            candidate_buses,
-            settings.switching_weights("this method"),
-            network,
-        )
+        self._count, self._all_neighbours = candidate_buses, neighbours == "all"
+        self._kinds, self._network = settings.switching_weights("this method"), network
         if "split" not in self._kinds and "line" not in self._kinds:
             cause = f"the {self.name} method finds only splits and opened lines"
             raise InputError(cause, "Add split, or use the default method.", place="--kinds")
@@ -139,7 +139,7 @@ class SplitMilp:
             yield f"The search of bus {some_of(unproven)} stopped at its limit; a better split may exist there."
 
     def _candidates(self, observation: Observation, misfit: _Misfit) -> list[int]:
-        """Neighbours count too, because a PMU takes the voltage of only one of the two sections."""
+        """A bus ranks by its largest change. Neighbours count too, as the section that moved may have no PMU."""
         network, observer = self._network, self.observer
         ranked = np.flatnonzero(self._live).tolist()
         if self._count:
@@ -149,9 +149,11 @@ class SplitMilp:
                 places = observer.home[observer.seen[rows[observer.quantity[rows] == quantity]]]
                 ranked += list(dict.fromkeys(places.tolist()))[: self._count]
             closed = observer.dc.closed
-            ranked += [
+            beside = [
                 network.far_bus(b, bus) for bus in ranked for b in network.branches_at(bus) if closed[b]
             ]
+            metered = set(observer.home[observer.seen[rows[observer.quantity[rows] == VA]]].tolist())
+            ranked += [bus for bus in beside if self._all_neighbours or bus not in metered]
         return [bus for bus in dict.fromkeys(ranked) if Bays.at(network, bus).branches]
 
     def _lines(self, bus: int, misfit: _Misfit) -> Iterator[Scored]:
@@ -165,6 +167,7 @@ class SplitMilp:
         """The optimum, those tied with it, and the splits that differ from one of these by a bay.
 
         The program returns a single split, even where a bay that draws no real power could be on either side.
+        Each is scored with the busbar's PMU on whichever section fits better.
         """
         best: dict[bytes, Scored] = {}
         is_bay, waiting, seen, least = station.partitions.is_bay, [optimum], {optimum.tobytes()}, np.inf
@@ -172,7 +175,8 @@ class SplitMilp:
             if not waiting:
                 break
             centre = waiting.pop(0)
-            for z in (centre, *(centre ^ np.eye(len(centre), dtype=bool))):
+            nearby = np.vstack([centre, centre ^ np.eye(len(centre), dtype=bool)[is_bay]])
+            for z in nearby if is_bay.all() else np.vstack([nearby, nearby ^ ~is_bay]):
                 z = ~z if z[0] else z
                 if not station.partitions.allows(z) or (change := station.predict(z)) is None:
                     continue
