@@ -25,7 +25,7 @@ ShowEvidence = Annotated[
 ]
 Pmus = Annotated[str, typer.Option(metavar="4,13", help="The buses with a PMU.")]
 Measure = Annotated[
-    str, typer.Option(metavar="all|voltages|generator-currents", help="What each PMU measures.")
+    str, typer.Option(metavar="all|voltages|bays|generator-currents", help="What each PMU measures.")
 ]
 Method = Annotated[str, typer.Option(metavar="NAME", help="default, exhaustive, or a published method.")]
 ModelFile = Annotated[

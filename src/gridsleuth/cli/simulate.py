@@ -71,7 +71,7 @@ def simulate(
         timed = [_timed(name, position) for position, name in enumerate(names) if name != "none"]
         if seconds is None:
             seconds = max((offset for offset, _ in timed), default=FIRST_EVENT_S) + AFTER_LAST_EVENT_S
-        channels += [f"f_{name[3:]}" for name in channels if name.startswith("va_")]
+        channels += dict.fromkeys(f"f_{name.split('_')[1]}" for name in channels if name.startswith("va_"))
         made = gridsleuth.simulate_recording(
             model, channels, timed, settings, seconds=seconds, rate_hz=rate, lost=lost, seed=seed
         )

@@ -13,11 +13,10 @@ from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.dc import DcModel
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import solve_power_flow
-from gridsleuth.physics.probes import IA, IM, VA, VM, P, Probes
+from gridsleuth.physics.probes import DARK_VOLTAGE, IA, IM, VA, VM, P, Probes
 from gridsleuth.physics.rotation import common_rotation
 from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 
-DARK_VOLTAGE = 0.2  # pu; below it an angle is only noise
 DRIFT_SAMPLES = 16
 
 
@@ -32,7 +31,7 @@ class Observation(NamedTuple):
 class _Row(NamedTuple):
     name: str
     quantity: int  # VM, VA or P
-    meter: int  # the terminal whose voltage the PMU takes
+    meter: int  # the terminal whose voltage the PMU takes: the busbar's meter, or a branch end
     end: int  # the branch end whose current or power is read; -1 for none
     sources: tuple[int, ...]  # one channel, or the PMU's vm, va, im and ia
 
@@ -40,8 +39,8 @@ class _Row(NamedTuple):
 class Observer:
     """A row for each quantity that a method compares, among `VM`, `VA` and `P`.
 
-    A branch current, with the voltage beside it, gives the flow if flows are wanted. Otherwise it gives the
-    voltage at the branch's far end, which is how FLiER counts a PMU's readings.
+    A branch current, with its bay's or its busbar's voltage, gives the flow if flows are wanted. Otherwise it
+    gives the voltage at the branch's far end, which is how FLiER counts a PMU's readings.
     """
 
     def __init__(
@@ -104,7 +103,10 @@ class Observer:
             if self.point.island[bus] == DEAD or not (closed_end or terminal == meter):
                 continue
             if quantity in wanted:
-                rows.append(_Row(name, quantity, meter, terminal if closed_end else -1, (k,)))
+                place = (meter, terminal) if quantity == P else (terminal, -1)
+                rows.append(_Row(name, quantity, *place, (k,)))
+            if (terminal, VM) in at and (terminal, VA) in at:
+                meter = terminal
             phasors = (meter, VM), (meter, VA), (terminal, IM), (terminal, IA)
             if (
                 quantity != IM
@@ -120,10 +122,7 @@ class Observer:
         return rows
 
     def _values(self, readings: Floats) -> Floats:
-        readings, magnitude = readings.copy(), self.probes.magnitude_of
-        readings[(self.probes.quantity == VA) & (magnitude >= 0) & (readings[magnitude] < DARK_VOLTAGE)] = (
-            np.nan
-        )
+        readings = self.probes.without_dark_angles(readings)
         values = np.empty(len(self))
         values[self._direct] = readings[self._channel]
         vm, va, im, ia = readings[self._phasors]
@@ -131,8 +130,11 @@ class Observer:
         current = im * np.exp(1j * np.where(np.isnan(ia) & (im < 5 * LEAST_CURRENT_NOISE), 0.0, ia))
         own, mutual = self.point.wiring.ends[self.end[self._derived]].T
         far, quantity = (current - own * voltage) / mutual, self.quantity[self._derived]
+        is_open = self.probes.in_bay[self._phasors[0]] & (vm < DARK_VOLTAGE)
         values[self._derived] = np.select(
-            [quantity == VM, quantity == VA], [np.abs(far), np.angle(far)], (voltage * current.conj()).real
+            [quantity == VM, quantity == VA, is_open],
+            [np.abs(far), np.angle(far), 0.0],
+            (voltage * current.conj()).real,
         )
         return values
 

@@ -22,7 +22,7 @@ TRAINERS = {
     "separation": "methods.separation.training:train_separation",
     "svc": "methods.separation.training:train_svc",
 }
-MEASURES = ("all", "voltages", "generator-currents")
+MEASURES = ("all", "voltages", "bays", "generator-currents")
 # About how the work is run, so a trainer with no use for one is simply not given it.
 _OFFERED = ("seed", "progress", "executor")
 
@@ -49,7 +49,9 @@ def measured_channels(network: Network, pmus: Iterable[int] | None, measure: str
         raise InputError("no PMU is given", "List their buses, like 4,13.", place="--pmus")
     try:
         if measure != "generator-currents":
-            return pmu_channels(network, pmus if pmus is not None else (), currents=measure == "all")
+            return pmu_channels(
+                network, pmus if pmus is not None else (), measure != "voltages", measure == "bays"
+            )
         chosen = network.connected(Port.GENERATOR).copy()
         if pmus is not None:
             buses = [network.bus_index(number) for number in pmus]

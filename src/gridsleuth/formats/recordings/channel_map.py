@@ -175,7 +175,8 @@ def _place(quantity: str, given: dict[str, str]) -> Channel | None:
     if given["bus"] in ("", UNKNOWN) or quantity == IGNORE:
         return None
     bus, far = _whole(given["bus"], "bus"), given["tobus"].lower()
-    if quantity not in MEASURED or quantity[0] in "vf":
+    on_busbar = far in ("", "gen", "-", UNKNOWN, "0", given["bus"])
+    if quantity not in MEASURED or quantity == "f" or (quantity[0] == "v" and on_busbar):
         return Channel("", bus)
     if not far:
         raise InputError(f"{quantity} needs a to_bus", "Give the bus at the branch's far end, or `gen`.")

@@ -150,13 +150,15 @@ def _informative(sampler: Sampler, topologies: Topologies) -> Bools:
         held[bus] |= not moved & {network.terminal(Port.GENERATOR, row), network.terminal(Port.METER, bus)}
     if not all(sampler.keeps_whole(event.moves) for event in topologies.events):
         held[:] = False
-    return np.asarray(
-        (probes.quantity != F) & ~((probes.quantity == VM) & held[point.wiring.home[probes.terminal]])
-    )
+    is_held = (probes.quantity == VM) & ~probes.in_bay & held[point.wiring.home[probes.terminal]]
+    return np.asarray((probes.quantity != F) & ~is_held)
 
 
 def _features(sampler: Sampler, reference_pmu: int | None, lone_parts: bool) -> Features:
-    """The reference is a voltage angle, at the slack if it has a PMU; failing that, the largest current's."""
+    """The reference is a voltage angle, at the slack if it has a PMU; failing that, the largest current's.
+
+    A busbar's goes before a bay's, which has no angle while its branch is open.
+    """
     point, probes = sampler.point, sampler.probes
     base, bus = sampler.solver.readings(probes), point.wiring.home[probes.terminal]
     is_angle = np.isin(probes.quantity, (VA, IA))
@@ -172,7 +174,9 @@ def _features(sampler: Sampler, reference_pmu: int | None, lone_parts: bool) -> 
             raise InputError(cause, "Name one of the PMUs.", place="--reference-pmu")
     if usable.any() and sampler.settings.reference == "free":
         size = np.abs(point.drawn).take(probes.terminal, mode="clip")
-        merit = np.where(probes.quantity == VA, 1e9 + point.network.buses.is_slack[bus], size)
+        merit = np.where(
+            probes.quantity == VA, 1e9 + point.network.buses.is_slack[bus] - 2 * probes.in_bay, size
+        )
         reference = int(np.where(usable, merit, -1).argmax())
         base = base - base[reference] * is_angle
     return Features(probes, reference, np.nan_to_num(base), lone_parts)

@@ -40,7 +40,7 @@ class Update:
     d: Floats
     c: Floats
     moved: list[int] = field(default_factory=list)  # terminals whose θ and v differ from their bus's by w
-    lost: Ints = field(default_factory=lambda: NO_ROWS)  # readings at dark buses
+    lost: Ints = field(default_factory=lambda: NO_ROWS)  # readings at dark buses, or in opened bays
     opened: Ints = field(
         default_factory=lambda: NO_ROWS
     )  # readings through a branch that has no current left
@@ -99,9 +99,11 @@ class Fingerprints:
                 return self._after_loss(self._switch([near if far_side_lost else far], -1.0), ends, dark)
         rows = model.index[near, :4]
         u = np.vstack([model.slope[near][:, [0, 1, 3]], model.slope[far][:, [2, 3, 1]]])
-        opened = np.flatnonzero((self._observer.end == near) | (self._observer.end == far))
+        dead = np.isin(self._observer.meter, ends)
+        lost, opened = np.flatnonzero(dead), np.flatnonzero(np.isin(self._observer.end, ends) & ~dead)
         d = np.eye(3) * (1.0 if opens else -1.0)
-        return Update(Columns(rows, u), Columns(rows, ACROSS), d, model.terms.whole[near], opened=opened)
+        whole = model.terms.whole[near]
+        return Update(Columns(rows, u), Columns(rows, ACROSS), d, whole, lost=lost, opened=opened)
 
     def _merge(self, kept: int, emptied: int) -> Update:
         """w is the power through the coupler, which makes the two voltages equal."""

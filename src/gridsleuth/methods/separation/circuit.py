@@ -99,9 +99,13 @@ class CircuitModel:
             -1,
             1,
         )
-        meters, dead = diags_array(self._live * 1.0), diags_array(1.0 - self._live)
+        dead, count = diags_array(1.0 - self._live), len(network.terminal_bus)
+        home = self.point.wiring.home[terminal]
+        # Every voltage is its bus's, but one in a bay is zero while that branch is open.
+        rows = np.where(phasors.is_voltage, count + home, terminal)
+        meters = diags_array(self._live * 1.0)
         for event in topologies:
-            closed = np.ones(len(network.terminal_bus))
+            closed = network.terminal_connected * 1.0
             if event.moves:
                 closed[[branch_of(event), branch_of(event) + len(network.branches)]] = 0.0
             drawn = diags_array(closed) @ self._drawn
@@ -110,5 +114,6 @@ class CircuitModel:
             except RuntimeError:
                 cause = f"the circuit of topology {event} resonates, and has no solution"
                 raise InputError(cause, "Check the reactances of the machines.", network.source) from None
-            readout = csr_array(diags_array(sign * 1.0) @ vstack([drawn, meters], format="csr")[terminal])
+            scale = sign * np.where(terminal < count, closed.take(terminal, mode="clip"), 1.0)
+            readout = csr_array(diags_array(scale) @ vstack([drawn, meters], format="csr")[rows])
             yield readout @ factors.solve(self._norton) + self._source[terminal], readout, factors

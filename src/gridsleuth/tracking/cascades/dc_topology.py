@@ -33,11 +33,12 @@ class DcGrid:
         self.buses = buses = len(network.buses)
         self.is_angle = probes.quantity == VA
         # Each channel is ± one entry of the angles followed by the flows.
-        bus = probes.terminal - len(network.terminal_bus)
+        bus = np.append(network.terminal_bus, np.arange(buses))[probes.terminal]
         self.branch = np.where(self.is_angle, -1, probes.terminal % max(len(branches), 1))
         self.entry = np.where(self.is_angle, bus, buses + self.branch)
         self.sign = np.where(self.is_angle | (probes.terminal < len(branches)), 1.0, -1.0)
-        self.island = np.where(self.is_angle, model.island.take(bus, mode="clip"), DEAD)
+        is_open = probes.in_bay & ~network.terminal_connected.take(probes.terminal, mode="clip")
+        self.island = np.where(self.is_angle & ~is_open, model.island[bus], DEAD)
         outputs = csr_array(vstack([eye_array(buses), model.flow_matrix]))
         self.channel_rows = csr_array(diags_array(self.sign) @ outputs[self.entry])
         self.sensitivity = model.solve(self.channel_rows.T.toarray())  # Hᵀ: a column per channel

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from gridsleuth.events.line import LINE
-from gridsleuth.model.arrays import Floats, Ints
+from gridsleuth.model.arrays import Bools, Floats, Ints
 from gridsleuth.model.errors import InputError, warn
 from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.network import Network
@@ -61,7 +61,9 @@ class DcTracker:
         self.least_probability = least_probability
         check_transitions(transitions, network)
         _check_options(self.settings, injection_spread, process_noise, dynamics)
-        self.probes, model = _dc_probes(network, channels), DcModel(network)
+        self._given, model = Probes.of(network, list(channels)), DcModel(network)
+        self._used = _usable(network, self._given)
+        self.probes = Probes.of(network, np.array(self._given.names)[self._used].tolist())
         self.grid = grid = DcGrid(model, self.probes)
         self.dynamics = dynamics or Dynamics(1.0, (process_noise * model.injections) ** 2)
         prior = Prior(grid, (injection_spread * model.injections) ** 2)
@@ -80,7 +82,7 @@ class DcTracker:
 
     def step(self, readings: Mapping[str, Any]) -> CascadeStep:
         """Take the readings after the next outage: a mapping or pandas Series by channel name."""
-        reading = self._reading(self.probes.vector(readings))
+        reading = self._reading(self._given.without_dark_angles(self._given.vector(readings))[self._used])
         transition, prior, ahead = self._ahead(self.histories, len(self._steps) + 1)
         fits = np.array([belief.outage_fits(reading) for belief in ahead])
         log_joint = fits[:, 1] + [
@@ -213,8 +215,7 @@ def _weights(histories: Sequence[History]) -> Floats:
     return np.exp([history.log_probability for history in histories])
 
 
-def _dc_probes(network: Network, channels: Sequence[str]) -> Probes:
-    probes = Probes.of(network, list(channels))
+def _usable(network: Network, probes: Probes) -> Bools:
     usable = dc_channels(probes, len(network.branches))
     if not usable.any():
         cause = "no channel is a voltage angle or a branch's real power, and the DC model has nothing else"
@@ -224,7 +225,7 @@ def _dc_probes(network: Network, channels: Sequence[str]) -> Probes:
         warn(
             f"the DC model predicts only voltage angles and real flows; ignored {some_of(names[~usable].tolist())}"
         )
-    return Probes.of(network, names[usable].tolist())
+    return usable
 
 
 def _check_options(
