@@ -106,6 +106,20 @@ def test_dc_fingerprints_are_the_dc_power_flow_of_the_changed_network():
             np.testing.assert_allclose(fingerprint(method, event), expected, atol=1e-9, err_msg=event.name)
 
 
+def test_the_papers_dc_baseline_gives_its_table():
+    network = case("case57")
+    channels = [f"va_{bus}" for bus in NEAR_THREE_PMUS]
+    method = build_method("dc", network, channels, textbook(kinds="line"), dc_model="paper")
+    lines = [event for event in events(network, "line") if event.name not in ("line:32-33#1", "line:35-36#1")]
+    assert (
+        sum(method.identify(*readings(network, channels, line)).candidates[0].event == line for line in lines)
+        == 52
+    )
+    for name, value in ("flier", "paper"), ("dc", "ac"):
+        with pytest.raises(InputError, match="--dc-model"):
+            build_method(name, network, channels, dc_model=value)
+
+
 @pytest.mark.parametrize("loss", ["l2", "huber"])
 @pytest.mark.parametrize("name, reference", [("flier", "free"), ("flier", "slack"), ("dc", "slack")])
 def test_no_filter_changes_the_best_scores(name, reference, loss):

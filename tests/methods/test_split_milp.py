@@ -127,6 +127,17 @@ def test_both_sections_rank_a_bus_and_only_unmetered_neighbours_join_it():
         assert str(diagnosis.candidates[0].event) == "split:13/14#1,load"
 
 
+def test_a_radial_part_does_not_crowd_out_the_bus_that_split():
+    network, name = case("case14"), "split:4/7#1,9#1"
+    channels = voltages(network, ["va"])
+    before, after = readings(network, channels, name)
+    after["va_8"] = before["va_8"] + 1.01 * (after["va_7"] - before["va_7"])  # 8 and 7 cannot split
+    method = build_method(
+        "split-milp", network, channels, textbook(kinds="split"), candidate_buses=1, neighbours="unmetered"
+    )
+    assert method.identify(before, after).details["candidate_buses"] == [8, 7, 9]
+
+
 def test_bad_requests():
     network = case("case14")
     for settings, options, message in (

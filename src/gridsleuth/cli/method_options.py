@@ -21,6 +21,9 @@ _FLAGS = {
     "filter_rows": flag(
         int, "N", "flier, dc: filter on the N readings that changed most. Default: all that fit."
     ),
+    "dc_model": flag(
+        str, "exact|paper", "dc: paper starts from the AC angles, and ignores taps. Default: exact."
+    ),
     "candidate_buses": flag(
         int, "N", "split-milp: search around the N that changed most; 0 for all. Default: 6."
     ),

@@ -44,6 +44,7 @@ _METHOD_FLAGS = {
         float, "PU", "separation: the radius to build for. svc: each current's limit or spread."
     ),
     "distribution": flag(str, "gaussian|uniform", "svc: of the load error. Default: gaussian."),
+    "vertices": flag(float, "PU", "svc: also fit every corner of the box of this half-width."),
     "gamma": flag(float, "WEIGHT", "svc: higher gives fewer errors, lower wider slabs. Default: 1."),
 }
 _LAYOUT_FLAGS = {name: _EVENT_FLAGS[name] for name in ("arrangement", "substations")}

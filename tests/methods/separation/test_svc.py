@@ -77,3 +77,18 @@ def test_a_reading_inside_a_slab_names_both_sides():
     options = {"distribution": "uniform", "load_error": 1.5 * certificate.tolerance_pu, "samples": 400}
     diagnosis = train(case("case9"), REACTANCES, **options).identify(None, certificate.confusion.reading)
     assert {c.event for c in diagnosis.indistinguishable} >= set(certificate.limiting_pair)
+
+
+def test_vertices_join_the_samples():
+    """The corners of the certified box can just be parted, and those of a larger one cannot."""
+    tolerance = gridsleuth.certify(case("case9"), machines=REACTANCES).tolerance_pu
+    inside, outside = (
+        train(
+            case("case9"), REACTANCES, load_error=0.01, samples=20, gamma=1e4, vertices=share * tolerance
+        ).to_dict()
+        for share in (0.95, 1.05)
+    )
+    assert inside["samples"] == 20 + 2**6
+    assert inside["errors"] == 0 < outside["errors"]
+    with pytest.raises(gridsleuth.InputError, match="too many corners"):
+        train(case("case14"), None, vertices=0.1)

@@ -57,16 +57,22 @@ def ac_terms(observer: Observer) -> Terms:
     )
 
 
-def dc_terms(observer: Observer) -> Terms:
-    """The DC model in the same form. A unit reactive slope with nothing to drive it keeps each v at 1."""
-    dc = observer.dc
-    across = dc.incidence @ dc.angles - dc.network.branches.shift
-    flows, count = dc.susceptance * across, len(across)
+def dc_terms(observer: Observer, as_published: bool = False) -> Terms:
+    """The DC model in the same form. A unit reactive slope with nothing to drive it keeps each v at 1.
+
+    The paper's baseline starts from the AC power flow's angles, and leaves the taps out of its susceptances.
+    """
+    dc, branches = observer.dc, observer.dc.network.branches
+    angles, drawn, susceptance = dc.angles, dc.drawn, dc.susceptance
+    if as_published:
+        angles, drawn, susceptance = observer.point.va, observer.point.drawn.real, susceptance * branches.tap
+    across = dc.incidence @ angles - branches.shift
+    flows, count = susceptance * across, len(across)
     none = np.zeros(len(dc.drawn), complex)
     return Terms(
-        np.column_stack([dc.angles, np.ones(len(dc.angles))]),
-        np.concatenate([flows, -flows, dc.drawn[2 * count :]]) + none,
-        np.concatenate([dc.susceptance, dc.susceptance, none[2 * count :]]),
+        np.column_stack([angles, np.ones(len(angles))]),
+        np.concatenate([flows, -flows, drawn[2 * count :]]) + none,
+        np.concatenate([susceptance, susceptance, none[2 * count :]]),
         none + 1j,
         none,
         np.column_stack([across, np.zeros((count, 2))]),

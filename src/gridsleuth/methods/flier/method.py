@@ -11,7 +11,7 @@ import numpy as np
 
 from gridsleuth.methods.flier.filtering import Filter, Stacks
 from gridsleuth.methods.flier.hypotheses import Family, Hypotheses, Single, Substation
-from gridsleuth.methods.flier.linear import MOST_KEPT_NUMBERS, LinearModel, ac_terms, dc_terms
+from gridsleuth.methods.flier.linear import MOST_KEPT_NUMBERS, LinearModel, Terms, ac_terms, dc_terms
 from gridsleuth.methods.flier.updates import Fingerprints
 from gridsleuth.methods.loss import Loss
 from gridsleuth.methods.observer import Observation, Observer
@@ -39,11 +39,11 @@ class Flier:
     `loss` is `l2`, or `huber` with the corner at `huber_delta`. The loop stops once the next bound exceeds
     the `filter_keep`-th best score by `filter_slack`. `filter` is `coarse` (a substation's bound before those
     of its splits), `fine` or `off`. `filter_rows` projects the filter on the readings that changed most.
+    `dc_model` is for `DcFingerprints`.
     """
 
     name = "flier"
     _quantities: tuple[int, ...] = (VM, VA)
-    _terms = staticmethod(ac_terms)
 
     def __init__(
         self,
@@ -57,6 +57,7 @@ class Flier:
         filter_slack: float = 0.0,
         filter_keep: int = 1,
         filter_rows: int | None = None,
+        dc_model: str | None = None,
     ) -> None:
         self.settings = settings = settings or Settings()
         self._loss = _choose_loss(loss, huber_delta, settings)
@@ -66,7 +67,7 @@ class Flier:
         check_count("filter_rows", 1 if filter_rows is None else filter_rows, 1)
         self._filters, self._slack, self._keep = filter != "off", filter_slack, filter_keep
         self.observer = Observer(network, channels, settings, self.name, self._quantities)
-        self._model = LinearModel(self.observer, self._terms(self.observer))
+        self._model = LinearModel(self.observer, self._terms(dc_model))
         self.fingerprints = Fingerprints(self._model)
         self._hypotheses = Hypotheses(self.fingerprints, settings, coarse=filter == "coarse")
         per_row = self._model.size + (self._hypotheses.roots.bundle.widths.sum() if self._filters else 0)
@@ -75,6 +76,13 @@ class Flier:
         self._fingerprint = lru_cache(MOST_KEPT_NUMBERS // len(self.observer))(
             lambda node: self.fingerprints.fingerprint(node.update)
         )
+
+    def _terms(self, dc_model: str | None) -> Terms:
+        if dc_model is not None:
+            raise InputError(
+                f"the {self.name} method has no such option", "Leave it out.", place="--dc-model"
+            )
+        return ac_terms(self.observer)
 
     def identify(self, before: Mapping[str, Any] | None, after: Mapping[str, Any]) -> Diagnosis:
         observation = self.observer.observe(before, after)
@@ -169,7 +177,10 @@ class DcFingerprints(Flier):
 
     name = "dc"
     _quantities = (VA,)
-    _terms = staticmethod(dc_terms)
+
+    def _terms(self, dc_model: str | None) -> Terms:
+        check_choice("dc_model", dc_model or "exact", ("exact", "paper"))
+        return dc_terms(self.observer, as_published=dc_model == "paper")
 
 
 def _choose_loss(loss: str, delta: float | None, settings: Settings) -> Loss:

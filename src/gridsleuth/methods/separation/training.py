@@ -1,6 +1,7 @@
 """Building the two detectors. The keywords are flags of `gridsleuth train`."""
 
 from collections.abc import Sequence
+from itertools import product
 from numbers import Integral
 from typing import Any, Unpack
 
@@ -22,6 +23,7 @@ USUAL_SPREAD = 0.2
 MAX_POINTS = 100_000_000  # numbers in all the clouds together
 LEAST_SAMPLES = 10
 SLIGHT = 0.002  # of the median load
+MOST_LOADS_FOR_VERTICES = 6  # 4,096 corners
 HELD_OUT = 500  # at most, per topology
 
 
@@ -92,6 +94,7 @@ def train_svc(
     gamma: float = 1.0,
     samples: int | None = None,
     distribution: str | None = None,
+    vertices: float | None = None,
     load_error: float | None = None,
     load_history: "Source | None" = None,
     injection_spread: float | None = None,
@@ -110,6 +113,8 @@ def train_svc(
     seen, unseen = _load_errors(
         problem, random, samples, distribution, load_error, load_history, injection_spread
     )
+    if vertices is not None:
+        seen = np.vstack([seen, _corners(len(problem.circuit.load_bus), vertices)])
     clouds = _clouds(problem, seen, random)
     first, second = np.triu_indices(len(clouds), 1)
     normal, offset, counts = np.empty((len(first), clouds.shape[2])), np.empty(len(first)), []
@@ -185,6 +190,14 @@ def _load_errors(
     else:
         errors = unit * size
     return errors[:count], errors[count:]
+
+
+def _corners(loads: int, half_width: float) -> Floats:
+    check_number("--vertices", half_width)
+    if loads > MOST_LOADS_FOR_VERTICES:
+        cause = f"the box of {loads} loads has too many corners; the limit is {MOST_LOADS_FOR_VERTICES} loads"
+        raise InputError(cause, "Leave it out, or use --method separation.", place="--vertices")
+    return np.array(list(product((-half_width, half_width), repeat=2 * loads)))
 
 
 def _clouds(problem: Problem, errors: Floats, random: np.random.Generator) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ class SplitMilp:
     """Zhou and Zhu's identification of bus splits, on the DC model.
 
     The `candidate_buses` whose angles changed most are searched, and so are their `neighbours`: `all`, or as
-    in the paper only the `unmetered` ones. 0 searches every bus.
+    in the paper only the `unmetered` ones, and then only buses that can split count. 0 searches every bus.
     The flows before the split are the DC model's, or with `base_flows="ac"` those of the AC power flow.
     """
 
@@ -147,7 +148,7 @@ class SplitMilp:
             ranked = []
             for quantity in (VA, P):
                 places = observer.home[observer.seen[rows[observer.quantity[rows] == quantity]]]
-                ranked += list(dict.fromkeys(places.tolist()))[: self._count]
+                ranked += self._leading(list(dict.fromkeys(places.tolist())))
             closed = observer.dc.closed
             beside = [
                 network.far_bus(b, bus) for bus in ranked for b in network.branches_at(bus) if closed[b]
@@ -155,6 +156,14 @@ class SplitMilp:
             metered = set(observer.home[observer.seen[rows[observer.quantity[rows] == VA]]].tolist())
             ranked += [bus for bus in beside if self._all_neighbours or bus not in metered]
         return [bus for bus in dict.fromkeys(ranked) if Bays.at(network, bus).branches]
+
+    def _leading(self, ranked: list[int]) -> list[int]:
+        """A radial part moves as much as the section that feeds it, and without its neighbours would hide that."""
+        if self._all_neighbours or "split" not in self._kinds:
+            return ranked[: self._count]
+        has_bays = (k for k, bus in enumerate(ranked) if Bays.at(self._network, bus).branches)
+        counted = list(islice((k for k in has_bays if self._station(ranked[k]).can_split), self._count))
+        return ranked[: counted[-1] + 1] if len(counted) == self._count else ranked
 
     def _lines(self, bus: int, misfit: _Misfit) -> Iterator[Scored]:
         station, count = self._station(bus), len(self._network.branches)
