@@ -2,17 +2,19 @@
 
 python benchmarks/papers/bus_split.py [PART...] [--quick]
 
-All readings come from the AC power flow, without noise.
+All readings come from the AC power flow, without noise. Entries of z are averaged by bus.
 """
 
 from dataclasses import replace
 from functools import cache
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
-from common import Simulation, Trial, events_of, run_parts, show, textbook, try_method
+from common import Pair, Simulation, events_of, run_parts, show, textbook, try_method
 
 import gridsleuth
-from gridsleuth import Event, Network
+from gridsleuth import Arrangement, Event, Layouts, Network, Settings
 from gridsleuth.model.bays import Bays
 from gridsleuth.model.moves import NEW_SECTION
 from gridsleuth.model.network import Port
@@ -21,14 +23,27 @@ from gridsleuth.model.network import Port
 # a generator and a load.
 NAMED_ROWS = [8, 45, 120, 222]
 METHODS = {
-    "split-milp": ("split-milp", {}),
-    "split-milp, AC flows": ("split-milp", {"base_flows": "ac"}),
+    "split-milp": ("split-milp", {"base_flows": "ac", "neighbours": "unmetered"}),
+    "split-milp, no options": ("split-milp", {}),
     "default": ("default", {}),
 }
+LEFT_OUT = "an island, or no power flow"
+HEADERS = ["entries of z, %", "at the true bus", "right bus", "whole event", "mean s"]
 
-Case = tuple[
-    str, float, float, str
-]  # the system, the shares of angles and flows measured, the paper's figure
+
+class Case(NamedTuple):
+    system: str
+    paper: str
+    angles: float = 1.0  # the shares that are measured
+    flows: float = 0.0
+    both_sections: bool = True
+    methods: tuple[str, ...] = ("split-milp", "default")
+
+    def __str__(self) -> str:
+        label = f"{self.system}, {self.angles:.0%} of angles" + f", {self.flows:.0%} of flows" * bool(
+            self.flows
+        )
+        return label + ", one section" * (not self.both_sections)
 
 
 def bus_13(quick: bool, random: np.random.Generator) -> None:
@@ -65,9 +80,14 @@ def scenarios() -> list[Event]:
     splits = events_of(network, "split")
     drawn = [bus for bus in np.random.default_rng(0).permutation(300).tolist() if _is_plain(network, bus)]
     for bus in dict.fromkeys([row - 1 for row in NAMED_ROWS] + drawn):
-        here = [event for event in splits if event.buses == (network.buses.number[bus],)]
+        number = network.buses.number[bus]
+        here = [event for event in splits if event.buses == (number,)]
         if usable := halved.usable(original.usable(here)):
             chosen.append(usable)
+        if len(usable) < len(here):
+            print(f"Bus {number}: left out {len(here) - len(usable)} of {len(here)} splits: {LEFT_OUT}.")
+        elif not here:
+            print(f"Bus {number}: left out, as it has only {len(Bays.at(network, bus).terminals)} bays.")
         if len(chosen) == 16:
             break
     return [event for events in chosen for event in events]
@@ -91,55 +111,93 @@ def entries_right(network: Network, truth: Event, answer: Event) -> float:
     return float(max(alike, 1 - alike))
 
 
-def _cells(network: Network, trial: Trial) -> list[str]:
-    answers = zip(trial.events, trial.diagnoses, strict=True)
+def second_section(network: Network, event: Event) -> str:
+    """The paper reads the new section's angle. Here that is the voltage in the first bay that moved."""
+    branch, bus = event.moves[0][0] % len(network.branches), network.bus_index(event.buses[0])
+    far = network.buses.number[network.far_bus(branch, bus)]
+    return f"va_{event.buses[0]}_{far}_{network.circuit_ids[branch]}"
+
+
+def readings(case: Case, events: list[Event], random: np.random.Generator) -> list[Pair]:
+    """A split bus that has a PMU is read on both sections. The other events' bay voltages are missing."""
+    network = systems()[case.system].network
+    numbers = network.buses.number
+    ends = zip(network.branches.from_bus, network.branches.to_bus, network.circuit_ids, strict=True)
+    powers = [f"p_{numbers[near]}_{numbers[far]}_{circuit}" for near, far, circuit in ends]
+    # The same draw for each case, so that more measurements always include the fewer.
+    order = np.random.default_rng(random.bit_generator.seed_seq)
+    channels = [f"va_{bus}" for bus in order.permutation(numbers)[: round(case.angles * len(numbers))]]
+    channels += order.permutation(powers)[: round(case.flows * len(powers))].tolist()
+    own = [
+        [second_section(network, event)] * (case.both_sections and f"va_{event.buses[0]}" in channels)
+        for event in events
+    ]
+    bays = sorted({name for names in own for name in names})
+    pairs = systems()[case.system].pairs(events, channels + bays)
+    return [
+        (before, after | {name: np.nan for name in bays if name not in kept})
+        for (before, after), kept in zip(pairs, own, strict=True)
+    ]
+
+
+def _settings(**more: object) -> Settings:
+    return replace(textbook("split", **more), reference="free")
+
+
+def at_the_true_bus(
+    name: str, network: Network, events: list[Event], pairs: list[Pair], **options: object
+) -> list[float]:
+    """The paper's score: z's entries when only the bus that split may split, and the best of any exact tie."""
+    right = []
+    for bus, group in groupby(zip(events, pairs, strict=True), lambda case: case[0].buses[0]):
+        settings = _settings(top=8, layouts=Layouts(Arrangement("single-bus"), {bus: Arrangement()}))
+        method = gridsleuth.build_method(name, network, list(pairs[0][1]), settings, **options)
+        for event, pair in group:
+            answer = method.identify(*pair)
+            tied = [*answer.candidates[:1], *answer.indistinguishable]
+            right.append(max(entries_right(network, event, one.event) for one in tied))
+    return right
+
+
+def _cells(
+    name: str, network: Network, events: list[Event], pairs: list[Pair], **options: object
+) -> list[str]:
+    trial = try_method(name, network, _settings(top=1), events, pairs, **options)
+    answers = zip(events, trial.diagnoses, strict=True)
     right = np.array([entries_right(network, event, d.candidates[0].event) for event, d in answers])
-    bus = np.array([event.buses[0] for event in trial.events])
-    by_bus = [right[bus == number].mean() for number in np.unique(bus)]
-    shares = np.mean(by_bus), min(by_bus), np.mean(right > 0), trial.within(1)
+    every_bus = {"candidate_buses": 0} if name == "split-milp" else {}
+    told = np.array(at_the_true_bus(name, network, events, pairs, **options, **every_bus))
+    bus = np.array([event.buses[0] for event in events])
+    by_bus = [
+        np.mean([scores[bus == number].mean() for number in np.unique(bus)]) for scores in (right, told)
+    ]
+    shares = *by_bus, np.mean(right > 0), trial.within(1)
     return [*(f"{100 * share:.1f}" for share in shares), f"{np.mean(trial.seconds):.3f}"]
 
 
-def _compare(
-    title: str, cases: list[Case], methods: list[str], stride: int, random: np.random.Generator
-) -> None:
-    events, rows = scenarios()[::stride], []
-    for system, angles, flows, paper in cases:
-        simulation = systems()[system]
-        network, numbers = simulation.network, simulation.network.buses.number
-        ends = zip(network.branches.from_bus, network.branches.to_bus, network.circuit_ids, strict=True)
-        powers = [f"p_{numbers[near]}_{numbers[far]}_{circuit}" for near, far, circuit in ends]
-        # The same draw for each case, so that more measurements always include the fewer.
-        order = np.random.default_rng(random.bit_generator.seed_seq)
-        channels = [f"va_{bus}" for bus in order.permutation(numbers)[: round(angles * len(numbers))]]
-        channels += order.permutation(powers)[: round(flows * len(powers))].tolist()
-        pairs, settings = simulation.pairs(events, channels), textbook("split", top=1)
-        label = f"{system}, {angles:.0%} of angles" + f", {flows:.0%} of flows" * bool(flows)
-        rows.append([label, "paper", paper, "", "", "", "about 100" * (system == "original")])
-        for name in methods:
-            method, options = METHODS[name]
-            rows.append(
-                ["", name, *_cells(network, try_method(method, network, settings, events, pairs, **options))]
-            )
-    headers = [
-        "300-bus system",
-        "method",
-        "entries of z, %",
-        "at the worst bus",
-        "right bus",
-        "whole event",
-        "mean s",
-    ]
-    show(f"{title}: {len(events)} splits of {len({event.buses for event in events})} buses", headers, rows)
+def _compare(title: str, cases: list[Case], events: list[Event], random: np.random.Generator) -> None:
+    rows = []
+    for case in cases:
+        network, pairs = systems()[case.system].network, readings(case, events, random)
+        rows.append([case, "paper", "", case.paper, "", "", "about 100" * (case.paper == "97.6")])
+        for label in case.methods:
+            name, options = METHODS[label]
+            rows.append(["", label, *_cells(name, network, events, pairs, **options)])
+    title = f"{title}: {len(events)} splits of {len({event.buses for event in events})} buses"
+    show(title, ["300-bus system", "method", *HEADERS], rows)
 
 
 def full(quick: bool, random: np.random.Generator) -> None:
-    cases = [("original", 1.0, 0.0, "97.6"), ("halved", 1.0, 0.0, "99.2")]
-    _compare("Test case 2", cases, list(METHODS), 15 if quick else 1, random)
+    cases = [
+        Case("original", "97.6", methods=tuple(METHODS)),
+        Case("halved", "99.2"),
+        Case("original", "", both_sections=False),
+    ]
+    _compare("Test case 2", cases, scenarios()[:: 15 if quick else 1], random)
 
 
 def every_bus(quick: bool, random: np.random.Generator) -> None:
-    """The default method on all buses of that size, so that the figure does not hang on the draw of 16."""
+    """All buses of that size, so that the figure does not hang on the draw of 16."""
     simulation = systems()["original"]
     network = simulation.network
     plain = [
@@ -147,19 +205,14 @@ def every_bus(quick: bool, random: np.random.Generator) -> None:
         for event in events_of(network, "split")
         if _is_plain(network, network.bus_index(event.buses[0]))
     ]
-    events = simulation.usable(plain)[:: 15 if quick else 1]
-    pairs = simulation.pairs(events, [f"va_{bus}" for bus in network.buses.number])
-    trial = try_method("default", network, textbook("split", top=4), events, pairs)
-    answers = zip(events, trial.diagnoses, strict=True)
-    tied = np.mean([event in [c.event for c in answer.indistinguishable] for event, answer in answers])
-    headers = ["entries of z, %", "at the worst bus", "right bus", "whole event", "mean s", "named or tied"]
-    title = f"{len(events)} splits of {len({event.buses for event in events})} buses"
-    show(title, headers, [[*_cells(network, trial), f"{100 * tied:.1f}"]])
+    events = simulation.usable(plain)
+    print(f"Left out {len(plain) - len(events)} of {len(plain)} splits: {LEFT_OUT}.")
+    _compare("Every bus", [Case("original", "")], events[:: 100 if quick else 1], random)
 
 
 def partial(quick: bool, random: np.random.Generator) -> None:
-    cases = [("halved", 0.7, 0, "98.1"), ("halved", 0.85, 0, "98.9"), ("halved", 0.7, 0.5, "98.7")]
-    _compare("Test case 3", cases, ["split-milp", "default"], 15 if quick else 2, random)
+    cases = [Case("halved", "98.1", 0.7), Case("halved", "98.9", 0.85), Case("halved", "98.7", 0.7, 0.5)]
+    _compare("Test case 3", cases, scenarios()[:: 15 if quick else 1], random)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,9 @@ Every beam sees the same cascades, so differences are judged by their paired sta
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from common import run_parts, show
@@ -18,9 +20,31 @@ from gridsleuth.physics.dc import DcModel
 
 STEPS, NOISE, BEAMS = 5, 0.3, (1, 2, 3, 20)
 LEAST = 1e-5  # the paper counts a history below this as having no probability
+MOST_HISTORIES = 13  # that the paper ever saw above it, on 14 buses at κ = 0.1
 WIDE = 100  # stands in for an unlimited beam; the probability that it drops is printed
 PMUS_14 = (1, 3, 7, 11, 12, 14)
-PMUS_57 = (1, 3, 7, 9, 13, 14, 19, 20, 21, 23, 26, 28, 29, 32, 34, 46, 53, 54, 55, 57)  # the paper lists none
+PMUS_57 = (
+    4,
+    5,
+    7,
+    10,
+    11,
+    16,
+    19,
+    20,
+    21,
+    26,
+    31,
+    39,
+    40,
+    42,
+    43,
+    45,
+    46,
+    50,
+    54,
+    57,
+)  # the paper lists none
 
 Cascade = list[tuple[set[int], dict[str, float]]]
 
@@ -108,10 +132,75 @@ def experiment(
                 verdict,
             ]
         )
+    if (name, spread) == ("case14", 0.1):
+        most, over = kept[:, 1].max(), np.mean(kept[:, 1] > MOST_HISTORIES)
+        measured = f"up to {most:.0f}, and more in {over:.0%} of cascades"
+        findings.append(
+            [f"at most {MOST_HISTORIES} histories above 1e-5", measured, "fails" if over else "holds"]
+        )
     show("The paper's findings", ["finding", "difference, in points", "here"], findings)
     print(
         f"K = {WIDE} kept {100 * kept[:, 0].mean():.2f} % of the probability on average, and held up to "
         f"{kept[:, 1].max():.0f} histories above 1e-5 (median {np.median(kept[:, 1]):.0f})."
+    )
+
+
+def ac_cascades(
+    network: Network, pmus: Sequence[int], spread: float, random: np.random.Generator
+) -> Iterator[Cascade]:
+    """The same kind of cascade, read from AC power flows. Those that lose their power flow are passed over."""
+    buses = [network.bus_index(bus) for bus in pmus]
+    while True:
+        factor = 1 + spread * random.normal(size=len(network.buses))
+        loads = replace(network.loads, power=network.loads.power * factor[network.loads.bus])
+        units = replace(network.generators, power=network.generators.power * factor[network.generators.bus])
+        steps = []
+        with suppress(gridsleuth.PowerFlowError):
+            for opened, _ in next(cascades(network, pmus, spread, 1, random)):
+                branches = replace(
+                    network.branches, in_service=~np.isin(np.arange(len(network.branches)), list(opened))
+                )
+                now = replace(network, loads=loads, generators=units, branches=branches)
+                angles = np.degrees(gridsleuth.solve_power_flow(now, "textbook").va[buses])
+                angles += NOISE * random.normal(size=len(buses))
+                steps.append(
+                    (opened, {f"va_{bus}": angle for bus, angle in zip(pmus, angles.tolist(), strict=True)})
+                )
+            yield steps
+
+
+def against_default(quick: bool, random: np.random.Generator) -> None:
+    """The default tracker models the AC grid, so both get AC readings here."""
+    rows, beam = [], BEAMS[-1]
+    for name, pmus, spread, count in (
+        ("case14", PMUS_14, 0.1, 100),
+        ("case14", PMUS_14, 0.3, 100),
+        ("case57", PMUS_57, 0.1, 40),
+    ):
+        network = gridsleuth.read_network(name)
+        sample = list(islice(ac_cascades(network, pmus, spread, random), 4 if quick else count))
+        settings = Settings(kinds="line", reference="slack", noise_angle=NOISE, max_events=1, top=1)
+        tracker, wrong = gridsleuth.AcTracker(network, list(sample[0][0][1]), settings, beam), []
+        for cascade in sample:
+            tracker.reset()
+            for opened, readings in cascade:
+                moves = tracker.step(readings).candidates[0].event.moves
+                wrong.append({end % len(network.branches) for end, _ in moves} != opened)
+        rates = (
+            errors(network, sample, spread, beam)[0].mean(axis=0),
+            np.reshape(wrong, (-1, STEPS)).mean(axis=0),
+        )
+        rows.append(
+            [
+                f"{name}, κ = {spread}",
+                len(sample),
+                *(f"{100 * rate[0]:.0f} → {100 * rate[-1]:.0f}" for rate in rates),
+            ]
+        )
+    show(
+        f"AC readings, K = {beam}: wrong pattern at step 1 → step 5, in %",
+        ["", "cascades", "dc", "default"],
+        rows,
     )
 
 
@@ -126,5 +215,6 @@ if __name__ == "__main__":
                 "case14", PMUS_14, 0.3, 10 if quick else 300, random
             ),
             "ieee57": lambda quick, random: experiment("case57", PMUS_57, 0.1, 5 if quick else 100, random),
+            "against-default": against_default,
         },
     )

@@ -90,13 +90,17 @@ class Simulation:
         return self.usable((events[k] for k in random.permutation(len(events))), size)
 
     def pairs(
-        self, events: Sequence[Event], channels: Sequence[str], noise: Callable[[int], np.ndarray] = np.zeros
+        self,
+        events: Sequence[Event],
+        channels: Sequence[str],
+        noise: Callable[[int], np.ndarray] = np.zeros,
+        both: bool = False,
     ) -> list[Pair]:
-        """`noise(count)` is added to each reading, before and after, in pu and radians."""
+        """`noise(count)` is added to the readings after the event, or to `both`, in pu and radians."""
         probes, table = Probes.of(self.network, channels), MoveTable.of(event.moves for event in events)
         before = self._solver.readings(probes)
         return [
-            (probes.mapping(before + noise(len(probes))), probes.mapping(after + noise(len(probes))))
+            (probes.mapping(before + both * noise(len(probes))), probes.mapping(after + noise(len(probes))))
             for after in self._solver.solve(table, np.arange(table.size), probes).readings
         ]
 

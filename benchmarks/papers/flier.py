@@ -3,6 +3,7 @@
 python benchmarks/papers/flier.py [PART...] [--quick]
 
 Cells give the events named first and, in brackets, among the first three. All readings are simulated.
+As in the authors' program, noise is added only to the reading after the event.
 """
 
 from collections.abc import Iterable
@@ -14,6 +15,7 @@ from common import CLEAN, Simulation, Trial, events_of, run_parts, show, textboo
 import gridsleuth
 from gridsleuth import Arrangement, Event, Layouts, Network
 from gridsleuth.cli.output import progress
+from gridsleuth.methods.flier.method import HUBER_DELTA
 
 NOISE = 0.0017
 RINGS = Layouts(Arrangement("ring"))
@@ -44,12 +46,15 @@ def channels(network: Network, pmus: Iterable[int]) -> list[str]:
 class Experiment:
     """One set of readings, which each method is then given. `draws` repeats every event with new noise."""
 
-    def __init__(self, name, kinds, pmus, noise=0.0, draws=1, draw=None, events=None, none=0.01):
+    def __init__(self, name, kinds, pmus, noise=0.0, draws=1, draw=None, events=None, both=False):
         self.network, self.events = simulation(name).network, (events or contingencies(name, kinds)) * draws
         noisy = (lambda count: noise * draw(count)) if noise else np.zeros
-        self.pairs = simulation(name).pairs(self.events, channels(self.network, pmus), noisy)
-        # As in the paper, no change is by default one more hypothesis, and not half of the prior.
-        self.settings = textbook(f"{kinds},none={none}", noise or CLEAN, layouts=RINGS, top=3)
+        self.pairs = simulation(name).pairs(self.events, channels(self.network, pmus), noisy, both)
+        # FLiER has no prior, so each kind weighs as much as it has events, and no change is one more event.
+        prior = ",".join(f"{kind}={len(events_of(self.network, kind, RINGS))}" for kind in kinds.split(","))
+        each = noise if both else noise / np.sqrt(2)  # the methods take it to be in both readings
+        self.settings = textbook(f"{prior},none=1", each or CLEAN, layouts=RINGS, top=3)
+        self.huber = {"loss": "huber", "huber_delta": HUBER_DELTA * noise}
 
     def run(self, method: str, **options: object) -> Trial:
         return try_method(method, self.network, self.settings, self.events, self.pairs, **options)
@@ -66,7 +71,7 @@ def table_one(quick: bool, random: np.random.Generator) -> None:
             study = Experiment("case57", "line", pmus, noise, draws if noise else 1, random.standard_normal)
             ours = [
                 "{:.3g} ({:.3g})".format(*(count * trial.within(top) for top in (1, 3)))
-                for trial in map(study.run, ("flier", "dc", "default"))
+                for trial in (study.run("flier"), study.run("dc", dc_model="paper"), study.run("default"))
             ]
             rows.append([label, noise, flier[k], ours[0], dc[k], *ours[1:]])
     title = f"Table I: {count} line failures on the 57-bus system (noisy rows: the mean of {draws} draws)"
@@ -80,7 +85,7 @@ def other_events(quick: bool, random: np.random.Generator) -> None:
         for noise in (0.0, NOISE):
             for label, pmus in list(PMUS["case57"].items())[quick:]:
                 study = Experiment(
-                    "case57", kinds, pmus, noise, draws if noise else 1, random.standard_normal, none=1
+                    "case57", kinds, pmus, noise, draws if noise else 1, random.standard_normal
                 )
                 slack = noise if kinds == "load" else 0.0  # as in the paper's figure 7
                 ours = study.run("flier", filter_slack=slack).percents(), study.run("default").percents()
@@ -96,18 +101,22 @@ def bad_data(quick: bool, random: np.random.Generator) -> None:
         Experiment("case57", "line", sparse, NOISE, draws, random.standard_normal) for _ in range(2)
     )
     biased.pairs = [(before, after | {"va_4": after["va_4"] + 5}) for before, after in sound.pairs]
-    cauchy = Experiment("case57", "line,split", sparse, 0.001, draws, random.standard_cauchy)
+    cauchy, twice = (
+        Experiment("case57", "line,split", sparse, 0.001, draws, random.standard_cauchy, both=both)
+        for both in (False, True)
+    )
     rows = [
         [
             label,
             paper,
-            *(study.run("flier", loss=loss).percents() for loss in ("l2", "huber")),
+            *(study.run("flier", **loss).percents() for loss in ({}, study.huber)),
             study.run("default").percents(),
         ]
         for label, paper, study in (
             ("lines, sound PMUs", "84.6 (100)", sound),
             ("lines, bus 4 off by 5 degrees", "Huber: as if sound", biased),
             ("ring splits, Cauchy noise", "Huber well above L2", cauchy),
+            ("the same in both readings", "", twice),
         )
     ]
     title = f"Figures 10 and 11: bad data at three PMUs on the 57-bus system, in % ({draws} draws)"

@@ -5,6 +5,7 @@ GRIDSLEUTH_DATA names the folder that holds networks/glover37.m.
 """
 
 import os
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from time import perf_counter, process_time
@@ -68,6 +69,41 @@ def whole_bank(quick, random):
             for name, of in (("median", np.median), ("worst", np.max))
         ],
     )
+
+
+def against_default(quick, random):
+    """Both methods on the same single readings. The default one is told the loads' spread as their drift."""
+    grid, rows = network(), []
+    for pmus, measure, paper in (
+        ([31, 40, 44], "voltages", "0.168"),
+        ([31, 33, 10], "voltages", "0.250"),
+        (grid.buses.number.tolist(), "voltages", ""),
+        ([31, 40, 44], "all", ""),
+    ):
+        bank = gridsleuth.train(grid, pmus, measure=measure, **sizes(quick, random))
+        count, told = len(bank.events), bank.sampler.settings
+        settings = replace(
+            told, kinds=f"line={count - 1},none=1", load_drift=0.2, max_events=1, top=2 * count
+        )
+        methods = (
+            replace(bank, top=count),
+            gridsleuth.Identifier(grid, bank.channels, settings),
+        )
+        results = []
+        for event in bank.events:
+            for values in bank.sampler.draw(event.moves, 1 if quick else 30, random):
+                answers = [
+                    one.identify(None, bank.features.probes.mapping(values)).candidates for one in methods
+                ]
+                results.append(
+                    [
+                        [sum(c.probability for c in answer if c.event == event), answer[0].event == event]
+                        for answer in answers
+                    ]
+                )
+        cells = [f"{given:.3f} ({100 * named:.1f})" for given, named in np.mean(results, axis=0)]
+        rows.append([f"{pmus if len(pmus) < 9 else 'every bus'}, {measure}", len(results), paper, *cells])
+    show("Mean sensitivity (named, in %)", ["PMUs", "readings", "paper", "bank", "default"], rows)
 
 
 def densities(quick, random):
@@ -200,4 +236,7 @@ def exhaustive(quick, random):
 
 if __name__ == "__main__":
     parts = {"bank": whole_bank, "densities": densities, "honesty": honesty, "offsets": offsets}
-    run_parts(__doc__, parts | {"placement": placement, "exhaustive": exhaustive})
+    run_parts(
+        __doc__,
+        parts | {"against-default": against_default, "placement": placement, "exhaustive": exhaustive},
+    )

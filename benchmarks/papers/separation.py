@@ -5,12 +5,13 @@ GRIDSLEUTH_DATA names the folder that holds networks/wscc9.m and networks/ieee68
 """
 
 import os
+from dataclasses import replace
 from itertools import combinations, product
 from pathlib import Path
 from time import process_time
 
 import numpy as np
-from common import run_parts, show
+from common import Simulation, run_parts, show, textbook
 from scipy.optimize import linprog
 
 import gridsleuth
@@ -36,10 +37,10 @@ TABLE_II = {
     "all sensors, detectability": (0.1465, 0.2521),
     "all sensors, identifiability": (0.1233, 0.2291),
 }
-# The paper does not list its 50 outages. Four would lower its detectability, so it cannot have had them, and
+# The paper does not list its 50 outages. Three would lower its detectability, so it cannot have had them, and
 # it cannot have had both 37-43 and 43-44, which are in series and give the same generator currents.
-ABSENT = "12-11,12-13,14-15,39-44,43-44"
-WEAK = f"{ABSENT},1-27,3-18,31-38"
+ABSENT = "12-11,12-13,39-44,43-44"
+WEAK = f"{ABSENT},1-27,3-18,31-38,14-15"  # the paper names the first three; its figures need the fourth
 NEAR_THE_CEILING = 0.22 / 0.2291  # the paper's target, as a share of what all its sensors reach
 
 
@@ -117,11 +118,11 @@ def table_one(quick, random):
     system, seed, rows = System("wscc9"), int(random.integers(1 << 30)), []
     for gamma, (paper_width, paper_rate) in TABLE_I.items():
         width, rate, _, right = _svc_figures(
-            system, gamma, quick, seed, distribution="uniform", load_error=0.24
+            system, gamma, quick, seed, distribution="uniform", load_error=0.12, vertices=0.24
         )
         rows.append((gamma, paper_width, f"{width:.4f}", paper_rate, f"{rate:.4f}", f"{right:.2f}"))
     headers = ["γ", "slab, paper", "here", "errors %, paper", "here", "fresh readings named %"]
-    show("Table I: uniform load error of 0.24 pu", headers, rows)
+    show("Table I: load errors uniform within 0.12 pu, and the 64 vertices at 0.24 pu", headers, rows)
 
 
 def figure_three(quick, random):
@@ -176,7 +177,7 @@ def table_two(quick, random):
         "all lines: paper",
         "here",
         "currents twice",
-        "3 set aside: paper",
+        "weak set aside: paper",
         "here",
         "currents twice",
     ]
@@ -197,7 +198,7 @@ def table_two(quick, random):
         rows.append((name, *(f"{radius:.4f}" for radius in radii)))
     show(
         "Tolerated load error, pu",
-        ["sensors", "box, all lines", "box, 3 set aside", "ball, 3 set aside"],
+        ["sensors", "box, all lines", "box, weak set aside", "ball, weak set aside"],
         rows,
     )
 
@@ -234,6 +235,53 @@ def placement(quick, random):
     print(*np.array(everything.channels[::2])[taken])
 
 
+def _wrong_at_witness(system, detector, certificate, share):
+    """Random corners almost never meet the worst load error. The certificate names it, for the limiting pair."""
+    pair = certificate.limiting_pair
+    nominal, gain = system.maps(certificate.channels, [[event] for event in pair])
+    return sum(
+        detector.classify(nominal[k] + share * gain[k] @ certificate.confusion.currents[k]) != pair[k]
+        for k in range(2)
+    )
+
+
+def against_default(quick, random):
+    """Each method on the same readings of the 9-bus system, with load errors uniform in a box.
+
+    The default method takes a lone reading for a settled one, so it also gets the power flow of each case.
+    """
+    system, rows = System("wscc9"), []
+    network, circuit = system.network, CircuitModel(system.network, system.machines)
+    default = gridsleuth.Identifier(
+        network, system.channels, replace(textbook("line=6,none=1", 1e-3), load_drift=0.2)
+    )
+    at_load = network.loads.bus[:, None] == circuit.load_bus
+    for radius in (0.21, 0.24):
+        detectors = [
+            system.train("separation", load_error=radius),
+            system.train("svc", distribution="uniform", load_error=radius),
+        ]
+        classes, phasors = detectors[0].classes, detectors[0].phasors
+        nominal, gain = system.maps(system.channels, classes)
+        right = []
+        for k in list(range(len(classes))) * (5 if quick else 100):
+            error = unstacked(random.uniform(-radius, radius, 2 * gain.shape[2]))
+            reading, extra = nominal[k] + gain[k] @ error, -error.conj() * circuit.voltage[circuit.load_bus]
+            loaded = replace(
+                network, loads=replace(network.loads, power=network.loads.power + at_load @ extra)
+            )
+            ((_, settled),) = Simulation(loaded).pairs(classes[k][:1], system.channels)
+            named = [detector.classify(reading) for detector in detectors]
+            named += [
+                default.identify(None, after).candidates[0].event
+                for after in (phasors.mapping(reading), settled)
+            ]
+            right.append([event == classes[k][0] for event in named])
+        rows.append([radius, len(right), *(f"{100 * share:.1f}" for share in np.mean(right, axis=0))])
+    headers = ["box, pu", "readings", "separation", "svc", "default", "default, once settled"]
+    show("9-bus: topologies named, in %", headers, rows)
+
+
 def speed(quick, random):
     system, rows = System("ieee68"), []
     six = system.place(count=6).pmus
@@ -255,6 +303,8 @@ def speed(quick, random):
         named = [detector.classify(reading) for reading in readings]
         each = (process_time() - began) / len(truth)
         wrong = sum(event != detector.classes[k][0] for event, k in zip(named, truth, strict=True))
+        certificate = system.certify(voltages=six, set_aside=aside, norm=norm)
+        at_witness = [_wrong_at_witness(system, detector, certificate, share) for share in (0.999, 1.001)]
         rows_of_a_table = [detector.phasors.mapping(reading) for reading in readings[:100]]
         began = process_time()
         for row in rows_of_a_table:
@@ -269,6 +319,7 @@ def speed(quick, random):
                 f"{1e3 * each:.3f}",
                 f"{1e3 * whole:.1f}",
                 f"{wrong} of {len(truth)}",
+                *(f"{count} of 2" for count in at_witness),
             )
         )
     headers = [
@@ -277,11 +328,13 @@ def speed(quick, random):
         "here",
         "classify ms (paper: 0.817)",
         "identify ms",
-        "wrong at the edge",
+        "wrong at random corners",
+        "at 99.9 % of the witness",
+        "at 100.1 %",
     ]
     show("68-bus: speed", headers, rows)
 
 
 if __name__ == "__main__":
-    parts = (nine_bus, table_one, figure_three, table_two, placement, speed)
+    parts = (nine_bus, table_one, figure_three, table_two, placement, against_default, speed)
     run_parts(__doc__, {part.__name__.replace("_", "-"): part for part in parts})
