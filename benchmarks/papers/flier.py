@@ -23,6 +23,7 @@ PMUS = {
     "case57": {"single": [35], "sparse": [4, 13, 34], "all": range(1, 58)},
     "case118": {"single": [65], "sparse": [5, 17, 37, 66, 80, 100], "all": range(1, 119)},
 }
+NOISY_CASES = 240
 PLOT = "plot only"
 
 
@@ -80,8 +81,9 @@ def table_one(quick: bool, random: np.random.Generator) -> None:
 
 def other_events(quick: bool, random: np.random.Generator) -> None:
     published = {("line,split", "sparse", 0.0): "85.0", ("line,split", "all", 0.0): "93.8 (100)"}
-    rows, draws = [], 1 if quick else 5
+    rows = []
     for kinds in ("line,split", "gen", "load", "line,split,gen,load"):
+        draws = 1 if quick else -(-NOISY_CASES // len(contingencies("case57", kinds)))
         for noise in (0.0, NOISE):
             for label, pmus in list(PMUS["case57"].items())[quick:]:
                 study = Experiment(
@@ -91,7 +93,7 @@ def other_events(quick: bool, random: np.random.Generator) -> None:
                 ours = study.run("flier", filter_slack=slack).percents(), study.run("default").percents()
                 paper = published.get((kinds, label, noise), PLOT)
                 rows.append([kinds, len(contingencies("case57", kinds)), label, noise, paper, *ours])
-    title = f"Figures 5 to 8: ring splits and trips on the 57-bus system, in % (noisy rows: {draws} draws)"
+    title = f"Figures 5 to 8: ring splits and trips on the 57-bus system, in % (noisy rows: {NOISY_CASES} cases or more)"
     show(title, ["kinds", "events", "PMUs", "noise", "paper", "flier", "default"], rows)
 
 

@@ -91,7 +91,7 @@ def against_default(quick, random):
         )
         results = []
         for event in bank.events:
-            for values in bank.sampler.draw(event.moves, 1 if quick else 30, random):
+            for values in bank.sampler.draw(event.moves, 1 if quick else 10, random):
                 answers = [
                     one.identify(None, bank.features.probes.mapping(values)).candidates for one in methods
                 ]
