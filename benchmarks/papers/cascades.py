@@ -181,11 +181,13 @@ def against_default(quick: bool, random: np.random.Generator) -> None:
         sample = list(islice(ac_cascades(network, pmus, spread, random), 4 if quick else count))
         settings = Settings(kinds="line", reference="slack", noise_angle=NOISE, max_events=1, top=1)
         tracker, wrong = gridsleuth.AcTracker(network, list(sample[0][0][1]), settings, beam), []
-        for cascade in sample:
-            tracker.reset()
-            for opened, readings in cascade:
-                moves = tracker.step(readings).candidates[0].event.moves
-                wrong.append({end % len(network.branches) for end, _ in moves} != opened)
+        with progress(f"default on {name}") as report:
+            for cascade in sample:
+                tracker.reset()
+                for opened, readings in cascade:
+                    moves = tracker.step(readings).candidates[0].event.moves
+                    wrong.append({end % len(network.branches) for end, _ in moves} != opened)
+                report(len(wrong) // STEPS, len(sample))
         rates = (
             errors(network, sample, spread, beam)[0].mean(axis=0),
             np.reshape(wrong, (-1, STEPS)).mean(axis=0),
