@@ -93,7 +93,7 @@ def other_events(quick: bool, random: np.random.Generator) -> None:
                 ours = study.run("flier", filter_slack=slack).percents(), study.run("default").percents()
                 paper = published.get((kinds, label, noise), PLOT)
                 rows.append([kinds, len(contingencies("case57", kinds)), label, noise, paper, *ours])
-    title = f"Figures 5 to 8: ring splits and trips on the 57-bus system, in % (noisy rows: {NOISY_CASES} cases or more)"
+    title = f"Figures 5 to 8: ring splits and trips on the 57-bus system, in % (noisy: {NOISY_CASES}+ cases)"
     show(title, ["kinds", "events", "PMUs", "noise", "paper", "flier", "default"], rows)
 
 

@@ -103,8 +103,8 @@ class Observer:
             if self.point.island[bus] == DEAD or not (closed_end or terminal == meter):
                 continue
             if quantity in wanted:
-                place = (meter, terminal) if quantity == P else (terminal, -1)
-                rows.append(_Row(name, quantity, *place, (k,)))
+                taken_at, end = (meter, terminal) if quantity == P else (terminal, -1)
+                rows.append(_Row(name, quantity, taken_at, end, (k,)))
             if (terminal, VM) in at and (terminal, VA) in at:
                 meter = terminal
             phasors = (meter, VM), (meter, VA), (terminal, IM), (terminal, IA)
