@@ -83,6 +83,14 @@ def test_the_default_method_names_a_recording(currents):
     assert all(finding.explained and not finding.distrusted for finding in findings)
 
 
+def test_a_dead_bay_names_its_line_however_little_it_carried():
+    network = case("case118")
+    events = ["line:100-101#1", "line:100-106#1", "line:47-49#1", "line:49-51#1"]
+    pairs = gridsleuth.simulate_snapshots(network, in_bays(network, [49, 100]), events)
+    for event, answer in zip(events, gridsleuth.identify_snapshots(network, pairs), strict=True):
+        assert first(answer) == event and answer.candidates[0].probability > 0.9
+
+
 def test_a_bay_that_is_open_from_the_start_disturbs_nothing():
     network = case("case39")
     channels = in_bays(network, [16, 26])

@@ -23,8 +23,6 @@ def valid_channels(sensitivity: Sensitivity, before: Floats, after: Floats) -> B
     dark = (probes.quantity == VM) & (np.fmin(before, after) < COLLAPSED)
     if dark.any():
         valid &= ~((probes.magnitude_of >= 0) & dark[probes.magnitude_of])
-        # The screen takes a voltage that dies for a bus cut off, and would pass over the line that opened.
-        valid &= ~(probes.in_bay & dark & (before > after))
     return valid
 
 

@@ -96,7 +96,7 @@ class Likelihood(StudentT):
         if not valid.any():
             raise InputError("no channel has a reading both before and after", "Check for missing values.")
         # A PMU that goes dark lies in no site's subspace, so the screen does without it.
-        is_voltage = valid & (sensitivity.probes.quantity == VM)
+        is_voltage = valid & (sensitivity.probes.quantity == VM) & ~sensitivity.probes.in_bay
         self._dark = is_voltage & (observation.after < COLLAPSED) & (self.before > COLLAPSED)
         if self._dark.any():
             lit = valid & ~np.isin(sensitivity.rows.own, sensitivity.rows.own[self._dark])
