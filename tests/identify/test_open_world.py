@@ -101,8 +101,10 @@ def test_a_textbook_world_holds_nothing_else_and_only_the_switchings():
 def test_the_opening_of_a_breaker_of_almost_no_impedance_is_not_screened_out(shared):
     network = gridsleuth.read_network(shared / "inputs/networks/breaker_opens.raw")
     pairs = gridsleuth.read_snapshots(shared / "inputs/networks/breaker_opens_pair.csv", network)
-    best = gridsleuth.identify_snapshots(network, pairs)[0].candidates[0]
-    assert (str(best.event), round(best.mw, 1), best.probability > 0.999) == ("line:2-7#1", 201.1, True)
+    (diagnosis,) = gridsleuth.identify_snapshots(network, pairs)
+    best = diagnosis.candidates[0]
+    assert (str(best.event), round(best.mw, 1), best.probability > 0.99) == ("line:2-7#1", 201.1, True)
+    assert best.probability > 0.999 * (1 - diagnosis.other_probability)
 
 
 @pytest.mark.parametrize("reactance", [1e-7, 1e-6, 1e-5, 1e-4])

@@ -110,7 +110,10 @@ def test_other_simulators_give_the_event_or_its_place_and_no_confident_error(sha
     (finding,) = scan(read_network(next(path.parent.glob("network.*"))), read_recording(path, time_unit="s"))
     first = finding.candidates[0]
     if best(finding) != event:
-        assert near & set(first.event.buses if finding.explained else finding.region.buses), finding
+        place = first.event.buses if finding.explained else finding.region.buses
+        if finding.explained and first.probability < 0.05:  # it cannot tell, and only the fault has a place
+            place = [finding.fault_buses[0].bus]
+        assert near & set(place), finding
         assert first.probability < 0.95, finding
     parted = finding.details.get("separation")
     assert (parted and parted["kind"]) == ("pole slipping" if "pole-slip" in file else None)

@@ -71,9 +71,10 @@ def weigh_unlisted(search: Search) -> Unlisted:
         joint += one.weight * one.best_side_evidence  # it may cause any imbalance
     chances = np.exp(joint - joint.max()).sum(axis=1)
     ends = network.terminal_bus[np.concatenate([branches, branches + count])]
-    shares = np.concatenate(
-        [chances[: len(buses)] + chances[-len(buses) :], np.tile(chances[len(buses) : -len(buses)], 2) / 2]
-    )
+    # A site of a bus and its neighbours does not say which of them it was; the best lone bus shares its credit.
+    own, wide = chances[: len(buses)].copy(), chances[-len(buses) :]
+    own[joint[: len(buses)].max(axis=1).argmax()] += wide.sum() / 2
+    shares = np.concatenate([own + wide / 2, np.tile(chances[len(buses) : -len(buses)], 2) / 2])
     by_bus = np.bincount(np.concatenate([buses, ends]), shares, len(network.buses)) * ~network.buses.is_star
     best = largest_first(by_bus.astype(float), SHOWN)
     best = best[by_bus[best] >= 0.05 * by_bus[best[0]]]
