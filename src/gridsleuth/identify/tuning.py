@@ -215,7 +215,7 @@ class Tuning:
     widening: float = constant(4.0, "times the allowances, when the best does not fit", "chosen", off=1.0)
     surprise: float = constant(10.0, "log-likelihood by which the best may beat its bound", "chosen", off=inf)
     most_far_fetched: float = constant(100.0, "odds against a far worse linear fit", "measured", off=1.0)
-    forgiveness: float = constant(10.0, "times what the leader's own Σ forgives", "measured", off=1.0)
+    forgiveness: float = constant(20.0, "times what the leader's own Σ forgives", "measured", off=1.0)
     unmistakable: float = constant(400.0, "σ² at one site that spare `none` its own Σ", "chosen", off=inf)
     hopeless: float = constant(1e4, "σ² of misfit, likewise", "chosen", off=inf)
     solve_budget: float = constant(2e6, "events times buses; a tenth of it with `field`", "chosen")
