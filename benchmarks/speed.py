@@ -136,7 +136,8 @@ def compare(name, events):
     channels = random_channels(network, round(PMU_SHARE * len(network.buses)), rng)
     lines, every = (gridsleuth.Settings(kinds=kinds, **TEXTBOOK, **NOISE) for kinds in ("line", None))
     outage_cases, mixed_cases = (
-        random_cases(network, channels, every, kinds, events, rng) for kinds in (["line"], every.kind_weights())
+        random_cases(network, channels, every, kinds, events, rng)
+        for kinds in (["line"], every.kind_weights())
     )
     diagnose_all(network, channels, [(every, mixed_cases[:3])])  # loads the kernels
     trials = {
