@@ -7,6 +7,8 @@ from scipy.special import logsumexp
 
 import gridsleuth
 from gridsleuth import Identifier, Settings, pmu_channels, simulate_snapshots
+from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.faults import ALONG, FaultPlaces
 from gridsleuth.identify.search.sizes import integrate_size, misfit_at
 from gridsleuth.identify.student import StudentT
 from gridsleuth.identify.tuning import TUNING
@@ -121,3 +123,15 @@ def test_a_line_is_not_beaten_by_the_split_that_mimics_it(shared):
     line, split = diagnosis.candidates[:2]
     assert (str(line.event), round(line.mw, 1), split.event.kind) == ("line:5317-5260#1", 2432.9, "split")
     assert line.probability > 0.9
+
+
+def test_a_fault_has_a_place_under_any_listed_event():
+    """Two terminals of a split can be as far apart as a branch's two ends."""
+    network = case("case14")
+    places = FaultPlaces(network, np.ones(14), np.ones((20, len(ALONG))), np.ones(14), TUNING)
+    belief = Belief.filed(network, pmu_channels(network, [2, 9]), Settings())
+    catalog = belief.catalog(Settings(response="textbook").prior())
+    for row in range(len(catalog.family)):
+        event = catalog.event(row)
+        first = places.buses((gridsleuth.Candidate(event, 1.0),))[0]
+        assert first.bus in event.buses or not event.buses

@@ -80,7 +80,7 @@ class FaultPlaces:
         rows = [
             part.moves[0][0]
             for part in event.parts
-            if len(part.moves) == 2 and part.moves[0][0] + count == part.moves[1][0]
+            if len(part.moves) == 2 and count <= part.moves[1][0] == part.moves[0][0] + count < 2 * count
         ]
         buses = np.array([network.bus_index(number) for number in event.buses if not rows], np.int64)
         return self._nearest_buses(np.array(rows, np.int64), buses, float(bool(rows)))
