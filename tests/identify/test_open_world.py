@@ -135,3 +135,8 @@ def test_a_fault_has_a_place_under_any_listed_event():
         event = catalog.event(row)
         first = places.buses((gridsleuth.Candidate(event, 1.0),))[0]
         assert first.bus in event.buses or not event.buses
+
+
+def test_two_lines_of_one_bus_are_not_taken_for_the_split_that_moves_both():
+    event = "line:80-96#1+line:80-97#1"
+    assert str(diagnose(event).candidates[0].event) == event

@@ -1,6 +1,7 @@
 """Simultaneous events, grown from the residual of the best smaller sets and solved exactly."""
 
 from collections.abc import Iterable
+from itertools import combinations
 from math import lgamma, log
 
 import numpy as np
@@ -13,6 +14,7 @@ from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.moves import combine
 
 Rows = tuple[int, ...]  # of the catalog
+MOST_MOVED = 3  # terminals: two bays and a PMU
 
 
 class Combinations:
@@ -48,6 +50,13 @@ class Combinations:
             partners = rows[np.unique(moves.start.searchsorted(np.flatnonzero(touches), "right") - 1)]
             alike = partners[catalog.family[partners] == catalog.family[rows[entry]]]
             sets += [tuple(sorted((int(rows[entry]), partner))) for partner in alike.tolist()]
+        # A leader that moves two bays may stand in for an event at each, though neither fits alone.
+        if len(moved := [*dict(search.change(search.leader).moves)]) <= MOST_MOVED:
+            owners = np.unique(
+                moves.start.searchsorted(np.flatnonzero(np.isin(moves.terminal, moved)), "right") - 1
+            )
+            plain = rows[owners[np.diff(moves.start)[owners] <= 2]].tolist()
+            sets += combinations(plain, 2)
         self._add(sets)
 
     def _change(self, rows: Rows) -> Change:
