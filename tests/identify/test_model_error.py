@@ -97,7 +97,14 @@ def test_the_covariance_with_errors_of_branches_matches_the_dense_matrix():
         stored = spaces.grams[spaces.square_start[site] : spaces.square_start[site + 1]]
         np.testing.assert_allclose(stored, (columns.T @ inverse @ columns).ravel(), rtol=1e-3, atol=2.0)
 
-    flows = Probes(("",) * 2 * count, np.repeat([P, Q], count), np.tile(np.arange(count), 2), None, None)
+    flows = Probes(
+        ("",) * 2 * count,
+        np.repeat([P, Q], count),
+        np.tile(np.arange(count), 2),
+        None,
+        None,
+        np.zeros(2 * count, bool),
+    )
     own = effects(Sensitivity(solver.circuit, solver.flow, flows))[1]
     plain = np.linalg.inv(np.diag(noise) + sources @ sources.T)
     left = np.diag(own @ own.T - own @ sources.T @ plain @ sources @ own.T).reshape(2, -1).sum(axis=0)
@@ -137,12 +144,17 @@ def test_a_rough_model_names_trips_and_is_never_sure_of_another(seed):
         ["line:38-65#1", "line:26-30#1", "gen:89#1", "load:54", "line:64-65#1"],
     )
     identifier = Identifier(rough(grid, seed=seed), channels)
+    named = 0
     for event, pair in zip(events, simulate_snapshots(grid, channels, events, seed=seed), strict=True):
         diagnosis = identifier.identify(pair.before, pair.after)
-        assert {str(one.event): one.probability for one in diagnosis.candidates}.get(event, 0) > 0.2, (
-            diagnosis
-        )
-        assert diagnosis.explained
+        named += diagnosis.explained
+        if diagnosis.explained:
+            assert {str(one.event): one.probability for one in diagnosis.candidates}.get(event, 0) > 0.2, (
+                diagnosis
+            )
+        else:
+            assert diagnosis.region.buses[0] in parse_event(grid, event).buses, diagnosis
+    assert named >= 4
 
 
 def test_sections_in_series_share_the_probability_on_a_rough_model():

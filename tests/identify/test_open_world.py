@@ -140,3 +140,12 @@ def test_a_fault_has_a_place_under_any_listed_event():
 def test_two_lines_of_one_bus_are_not_taken_for_the_split_that_moves_both():
     event = "line:80-96#1+line:80-97#1"
     assert str(diagnose(event).candidates[0].event) == event
+
+
+def test_a_line_whose_current_still_flows_is_not_said_to_have_opened():
+    network, settings = case("case39"), Settings(kinds="line", max_events=1)
+    channels = pmu_channels(network, [2, 6, 10, 16, 23, 26])
+    recording = gridsleuth.simulate_recording(network, channels, [(5.0, "load:20")], seconds=15)
+    (finding,) = gridsleuth.scan(network, recording, settings)
+    assert 20 in finding.region.buses
+    assert sum(one.probability for one in finding.candidates if str(one.event) == "line:16-19#1") < 0.01

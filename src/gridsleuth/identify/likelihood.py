@@ -21,8 +21,10 @@ from gridsleuth.identify.views.view import View
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.model.change import Change
 from gridsleuth.model.errors import InputError
-from gridsleuth.physics.probes import VM
+from gridsleuth.model.moves import OFF
+from gridsleuth.physics.probes import IM, VM
 
+LIVE = 0.5  # pu; a line that is open at its far end only may draw less
 KEPT_SCREENS, KEPT_SCREEN_BUSES = 4, 120_000  # a screen takes about 3 kB a bus; two are always kept
 
 
@@ -169,6 +171,16 @@ class Likelihood(StudentT):
             if self.response.exact
             else self.view.side_evidence(self.conditions, self.observation, outcome)
         )
+
+    def contradiction(self, change: Change) -> float:
+        """The log odds against opening a branch whose current still flows.
+
+        Σ is of the grid as it was, in which that current may take up any error. Once open, it can take none.
+        """
+        probes, after = self.sensitivity.probes, self.observation.after
+        opened = np.isin(probes.terminal, [terminal for terminal, to in change.moves if to == OFF])
+        flows = self.features.valid & (probes.quantity == IM) & (after > np.maximum(0.5 * self.before, LIVE))
+        return self.tuning.still_flowing * bool((opened & flows).any())
 
     @cached_property
     def best_side_evidence(self) -> float:

@@ -33,9 +33,8 @@ def column_medians(values: Floats) -> Floats:
 
 def _by_frequency(seconds: Floats, angles: Floats, frequency: Floats) -> str | None:
     """An angle turns once per second for each hertz off nominal."""
-    hz, *speeds = column_medians(
-        np.column_stack([frequency[1:], np.diff(angles, axis=0) / np.diff(seconds)[:, None]])
-    )
+    steps = np.where(np.diff(seconds) == 0, np.nan, np.diff(seconds))  # a stuck clock says nothing
+    hz, *speeds = column_medians(np.column_stack([frequency[1:], np.diff(angles, axis=0) / steps[:, None]]))
     deviation = hz - (50 if hz < 55 else 60)
     if len(seconds) < 20 or not _LEAST_DEVIATION_HZ < abs(deviation) < 1:
         return None
