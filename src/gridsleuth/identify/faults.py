@@ -15,7 +15,7 @@ from gridsleuth.identify.noise.term import Noise
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.response import Outcome
 from gridsleuth.identify.search.sizes import determinant, misfit_at, solved
-from gridsleuth.identify.search.subspace import build_subspaces, meters_of, source_terms
+from gridsleuth.identify.search.subspace import source_terms, subspaces_of
 from gridsleuth.identify.student import StudentT
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.identify.views.sag import SCALE
@@ -138,8 +138,7 @@ def locate_fault(belief: Belief, view: View, observation: Observation, tuning: T
     noise = standing.plus([Noise((2 * tuning.sag_error) ** 2 * (moved**2 + np.mean(moved**2) / 100))])
     for final in (False, True):
         covariance = covariance_of(features, noise)
-        meters, whitened = meters_of(sensitivity, covariance.weights), covariance.whiten(change[None])[0]
-        spaces = build_subspaces(sensitivity.circuit.wiring, sites, meters, sensitivity.rows, covariance.gram)
+        spaces, whitened = subspaces_of(sites, covariance), covariance.whiten(change[None])[0]
         correlations = np.concatenate([sensitivity.correlation(whitened), whitened])
         terms = source_terms(spaces, sensitivity, correlations, site, terminals, powers)
         terms[0] = whitened @ change

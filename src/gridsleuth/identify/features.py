@@ -40,6 +40,7 @@ class Features:
         probes, rows, base = sensitivity.probes, sensitivity.rows, sensitivity.base
         self.count = int(valid.sum())
         self.is_angle = (probes.quantity == VA) | (probes.quantity == IA)
+        self.is_current = (probes.quantity == IM) | (probes.quantity == IA)
         self.is_flow = probes.quantity >= IM  # currents and powers
         self.has_flows = bool((self.is_flow & valid).any())
         self.scale = np.where(probes.quantity == IA, rows.size, 1.0)

@@ -60,6 +60,9 @@ def infer(
     def explain(assumed: Belief, bad: BadChannels | None) -> Explanation:
         assumed = replace(assumed, bad=(*assumed.bad, bad)) if bad else assumed
         likelihoods = [Likelihood(assumed, *pair, catalog.sites, tuning) for pair in changes.items()]
+        if not all(one.response.exact for one in likelihoods):
+            pilot = Search(catalog, families, likelihoods, exhaustive, places).pilot()
+            likelihoods = [one.expecting(pilot) for one in likelihoods]
         search = Search(catalog, families, likelihoods, exhaustive, places).run()
         if thorough and search.surprised:
             search.widen()

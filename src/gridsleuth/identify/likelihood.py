@@ -1,18 +1,21 @@
 """The likelihood of one observation, in one view, under any event."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
-from gridsleuth.identify.belief import Belief
+from gridsleuth.identify.belief import Belief, Made
 from gridsleuth.identify.catalog import Sites
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import COLLAPSED, Features, valid_channels
+from gridsleuth.identify.noise.sensors import reading_noise
 from gridsleuth.identify.noise.term import Conditions, Noise, Seen
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.response import Outcome
-from gridsleuth.identify.search.bounds import Allowance, allowance_of
+from gridsleuth.identify.search.bounds import Allowance, Bounds, allowance_of, bound_solved
+from gridsleuth.identify.search.fingerprints import Channels, LinearPrints, linearised
 from gridsleuth.identify.search.losses import UNKNOWN_LOSSES, losses_of
 from gridsleuth.identify.search.screen import Screen
 from gridsleuth.identify.student import StudentT
@@ -25,6 +28,8 @@ from gridsleuth.model.moves import OFF
 from gridsleuth.physics.probes import IM, VM
 
 LIVE = 0.5  # pu; a line that is open at its far end only may draw less
+PILOT_RESCALING = 4.0
+UNNOTICED = 0.01  # σ² for each channel, by which two covariances may differ and count as one
 KEPT_SCREENS, KEPT_SCREEN_BUSES = 4, 120_000  # a screen takes about 3 kB a bus; two are always kept
 
 
@@ -32,22 +37,44 @@ class Standing:
     """What one view of one set of channels needs before any reading."""
 
     def __init__(self, view: View, conditions: Conditions, sites: Sites, belief: Belief) -> None:
-        self.conditions, self.sites = conditions, sites
+        self.conditions, features = conditions, conditions.features
         self.terms = [term for term in view.noise if conditions.response in term.responses]
         self.noise = Noise().plus(term.standing(conditions) for term in self.terms)
-        is_exact = conditions.response == "textbook" and not conditions.settings.load_drift
-        sensitivity = conditions.features.sensitivity
-        self.losses = belief.kept("losses", lambda: losses_of(sensitivity)) if is_exact else UNKNOWN_LOSSES
+        sensitivity, is_textbook = features.sensitivity, conditions.response == "textbook"
+        pins_slack, lone = (
+            is_textbook or not conditions.free,
+            features.valid & features.is_current & ~features.paired,
+        )
 
-    def screen_for(self, noise: Noise) -> Screen:
-        conditions = self.conditions
-        covariance = covariance_of(conditions.features, noise)
-        pins_slack = conditions.response == "textbook" or not conditions.free
-        return Screen(self.sites, conditions.features, covariance, pins_slack, self.losses, conditions.tuning)
+        def prints() -> LinearPrints:
+            is_exact = is_textbook and not conditions.settings.load_drift
+            losses = belief.kept("losses", lambda: losses_of(sensitivity)) if is_exact else UNKNOWN_LOSSES
+            channels = Channels(lone, np.sqrt(2 * reading_noise(conditions)))
+            return LinearPrints(
+                sites, linearised(sensitivity, channels, pins_slack, losses, conditions.tuning)
+            )
+
+        key = conditions.response, id(sites), pins_slack, lone.tobytes(), conditions.tuning
+        self.prints = _recent(belief.kept("prints", dict), key, prints, _room(belief))
+
+    def screen_under(self, covariance: Covariance, whole: bool = True) -> Screen:
+        return Screen(self.prints, self.conditions.features, covariance, self.conditions.tuning, whole)
 
     @cached_property
     def screen(self) -> Screen:
-        return self.screen_for(self.noise)
+        return self.screen_under(covariance_of(self.conditions.features, self.noise))
+
+
+def _room(belief: Belief) -> int:
+    return min(max(KEPT_SCREEN_BUSES // len(belief.point.vm), 2), KEPT_SCREENS)
+
+
+def _recent(kept: dict[Hashable, Made], key: Hashable, make: Callable[[], Made], room: int) -> Made:
+    """Those that were asked for longest ago make room."""
+    kept[key] = found = kept.pop(key, None) or make()
+    if len(kept) > room:
+        del kept[next(iter(kept))]
+    return found
 
 
 def covariance_of(features: Features, noise: Noise) -> Covariance:
@@ -65,25 +92,15 @@ def standing_for(
 ) -> Standing:
     """Kept for the next reading with the same channels."""
     is_suspect = any(one.reason in ("clock", "noisy") for one in belief.bad)
-    kept: dict[object, Standing] = {} if is_suspect else belief.kept("standing", dict)
-    key = (
-        view,
-        id(sites),
-        valid.tobytes(),
-        absolute and (belief.doubt.staleness, belief.doubt.roughness),
-        measured,
-        tuning,
-    )
-    if (standing := kept.pop(key, None)) is None:
+    grade = absolute and (belief.doubt.staleness, belief.doubt.roughness)
+
+    def standing() -> Standing:
         name = view.response(belief.settings)
         features = Features(belief.response(name, tuning).sensitivity, valid)
-        standing = Standing(
-            view, belief.conditions(name, features, tuning, absolute, measured), sites, belief
-        )
-    kept[key] = standing
-    if len(kept) > min(max(KEPT_SCREEN_BUSES // len(belief.point.vm), 2), KEPT_SCREENS):
-        del kept[next(iter(kept))]
-    return standing
+        return Standing(view, belief.conditions(name, features, tuning, absolute, measured), sites, belief)
+
+    key = view, id(sites), valid.tobytes(), grade, measured, tuning
+    return standing() if is_suspect else _recent(belief.kept("standing", dict), key, standing, _room(belief))
 
 
 class Likelihood(StudentT):
@@ -117,16 +134,52 @@ class Likelihood(StudentT):
         observed = [term.observed(self.conditions, seen) for term in whole.terms]
         self.noise = whole.noise.plus(observed)
         self.weights = valid / np.maximum(self.noise.channels, 1e-300)
-        self.screen = (
-            screened.screen_for(screened.noise.plus(observed))
-            if self.conditions.measured
-            else screened.screen
+        self._screened, self._screen_noise = (
+            screened,
+            screened.noise.plus(observed * self.conditions.measured),
         )
         self._darkness = float((self.weights * self.change**2)[self._dark].sum())
-        self.projection = self.screen.project(self.change, self._darkness)
+        if self.conditions.measured:
+            covariance = covariance_of(screened.conditions.features, self._screen_noise)
+            self._look_through(screened.screen_under(covariance, whole=self.response.exact))
+        else:
+            self._look_through(screened.screen)
+        self._unmoved = self.screen.covariance
         super().__init__(
             tuning.textbook_freedom if self.response.exact else tuning.field_freedom, features.count, tuning
         )
+
+    def _look_through(self, screen: Screen) -> None:
+        self.screen, self.projection = screen, screen.project(self.change, self._darkness)
+
+    def expecting(self, change: Change) -> "Likelihood":
+        """The same, with a screen that has the errors which an event like this one causes away from its site.
+
+        Whatever else fits the readings moves the grid about as much, and so causes about the same errors.
+        """
+        covariance, change = self._unmoved, self.shown(change)
+        if not change.is_empty and (outcome := self.response.solve([change])[0]):
+            fingerprint = self.fingerprints([outcome])[0]
+            size = self._real_size(fingerprint, PILOT_RESCALING)
+            caused = self._caused(change, outcome).times(size)
+            elsewhere = np.ones((self.sensitivity.buses, 2))
+            elsewhere[self.sensitivity.circuit.wiring.home[[*dict(change.moves)]]] = 0.0
+            noise = self._screen_noise.plus(
+                [caused._replace(injections=caused.injections * elsewhere.ravel())]
+            )
+            wider, left = covariance_of(self.screen.features, noise), (self.change - size * fingerprint)[None]
+            if covariance.distances(left)[0] - wider.distances(left)[0] > UNNOTICED * self.count:
+                covariance = wider
+        if covariance is self._unmoved and not self.conditions.measured:
+            return self
+        expecting = copy(self)
+        expecting._look_through(self._screened.screen_under(covariance))
+        return expecting
+
+    @property
+    def price_of_errors(self) -> float:
+        """What the errors that the screen expects take off a log-likelihood."""
+        return 0.5 * (self.screen.covariance.log_determinant - self._unmoved.log_determinant)
 
     def allowance(self, widening: float = 1.0) -> Allowance:
         tuning, drifts = self.tuning, self.conditions.settings.load_drift > 0
@@ -141,7 +194,7 @@ class Likelihood(StudentT):
     @cached_property
     def quiet_covariance(self) -> Covariance:
         """For an event that leaves no doubt about its own response."""
-        screened, noise = self.screen.covariance, self._standing.noise
+        screened, noise = self._unmoved, self._standing.noise
         is_same = self.conditions.measured or (
             len(self.noise.directions) == len(noise.directions)
             and np.array_equal(self.noise.injections, noise.injections)
@@ -158,12 +211,17 @@ class Likelihood(StudentT):
     def null_misfit(self) -> float:
         return self.projection.square + self._darkness
 
-    def screened_misfits(self, fingerprints: Floats) -> Floats:
+    def screened_misfits(self, fingerprints: Floats, widening: float) -> Bounds:
+        """Of exact fingerprints."""
+        out = Bounds(*np.full((2, len(fingerprints)), self.null_misfit))
         if not fingerprints.any():
-            return np.full(len(fingerprints), self.null_misfit)
-        residuals = self.change - fingerprints
-        darkness = (residuals[:, self._dark] ** 2 * self.weights[self._dark]).sum(axis=1)
-        return np.asarray(self.screen.covariance.distances(residuals) + darkness)
+            return out
+        darkness = ((self.change - fingerprints)[:, self._dark] ** 2 * self.weights[self._dark]).sum(axis=1)
+        overlaps = fingerprints @ self.projection.correlations[-len(self.change) :]
+        loose = widening * self.tuning.loose_allowance * (not self.response.exact)
+        squares = self.screen.covariance.distances(fingerprints)
+        bound_solved(overlaps, squares, self.projection, self.allowance(widening), loose, out)
+        return Bounds(out.estimate + darkness, out.lower + darkness)
 
     def side_evidence(self, outcome: Outcome | None) -> float:
         return (
@@ -190,14 +248,17 @@ class Likelihood(StudentT):
         """With the errors that this change causes, and the relative variance of its fingerprint's size."""
         if self.response.exact or change.is_empty:
             is_worth_it = self.response.exact or self._may_be_quiet()
-            return self.quiet_covariance if is_worth_it else self.screen.covariance, 0.0
-        caused = Noise().plus(term.caused(self.conditions, change, outcome) for term in self._standing.terms)
-        noise = self.noise.plus([caused.times(self._real_size(self.fingerprints([outcome])[0]))])
+            return self.quiet_covariance if is_worth_it else self._unmoved, 0.0
+        size = self._real_size(self.fingerprints([outcome])[0], self.tuning.most_rescaling)
+        noise = self.noise.plus([self._caused(change, outcome).times(size)])
         return covariance_of(self.features, noise), noise.size
 
-    def _real_size(self, fingerprint: Floats) -> float:
+    def _caused(self, change: Change, outcome: Outcome) -> Noise:
+        return Noise().plus(term.caused(self.conditions, change, outcome) for term in self._standing.terms)
+
+    def _real_size(self, fingerprint: Floats, most: float) -> float:
         """Over the predicted one. Errors go with it, or the smaller of two like events would always win."""
-        whitened, most = self.screen.covariance.whiten(fingerprint[None])[0], self.tuning.most_rescaling
+        whitened = self.screen.covariance.whiten(fingerprint[None])[0]
         return float(np.clip(whitened @ self.change / max(whitened @ fingerprint, 1e-300), 1 / most, most))
 
     def tails(self, covariance: Covariance, residuals: Floats) -> Floats:

@@ -6,7 +6,7 @@ from math import inf
 from gridsleuth.identify.step_tuning import StepTuning
 from gridsleuth.model.constants import constant
 
-Allowances = tuple[float, float, float, float]  # the first fields of `search.bounds.Allowance`
+Allowances = tuple[float, float, float, float, float, float]  # the first fields of `search.bounds.Allowance`
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,9 +190,14 @@ class Tuning:
     meter_failure: float = constant(3.0, "log odds against a meter that reads zero wrongly", "chosen")
 
     # The screen's bounds
-    exact_allowance: Allowances = constant((0.005, 0.35, 0.5, 0.08), "of a fingerprint", "measured")
-    drifting_allowance: Allowances = constant((0.02, 0.7, 0.5, 0.25), "of a fingerprint", "measured")
-    uncertain_allowance: Allowances = constant((0.3, 0.5, 0.3, 0.25), "of a fingerprint", "measured")
+    exact_allowance: Allowances = constant((0.005, 0.35, 0.5, 0.08, 0.0, 0.0), "of a fingerprint", "measured")
+    drifting_allowance: Allowances = constant(
+        (0.02, 0.7, 0.5, 0.25, 0.0, 0.0), "of a fingerprint", "measured"
+    )
+    uncertain_allowance: Allowances = constant(
+        (0.3, 0.5, 0.3, 0.25, 0.4, 0.1), "of a fingerprint", "measured"
+    )
+    loose_allowance: float = constant(0.2, "of an exact fingerprint, within its site", "measured")
     least_length: float = constant(0.2, "of a linear fingerprint that the exact one keeps", "measured")
     usual_error: float = constant(0.25, "allowances: the median error of a fingerprint", "measured")
     largest_error: float = constant(1.5, "allowances: the most in a thousand events", "measured")
@@ -216,7 +221,8 @@ class Tuning:
     widening: float = constant(4.0, "times the allowances, when the best does not fit", "chosen", off=1.0)
     surprise: float = constant(10.0, "log-likelihood by which the best may beat its bound", "chosen", off=inf)
     most_far_fetched: float = constant(100.0, "odds against a far worse linear fit", "measured", off=1.0)
-    forgiveness: float = constant(20.0, "times what the leader's own Σ forgives", "measured", off=1.0)
+    forgiveness: float = constant(2.0, "times what the leader's own Σ forgives", "measured", off=1.0)
+    narrower: float = constant(0.1, "of the pilot's errors' price that a rival may save", "measured", off=0.0)
     unmistakable: float = constant(400.0, "σ² at one site that spare `none` its own Σ", "chosen", off=inf)
     hopeless: float = constant(1e4, "σ² of misfit, likewise", "chosen", off=inf)
     solve_budget: float = constant(2e6, "events times buses; a tenth of it with `field`", "chosen")

@@ -120,9 +120,9 @@ def _unseen(belief: Belief, levels: Floats) -> Unseen:
     if valid.any():
         screen = standing_for(belief, LEVEL, catalog.sites, valid, True, False, TUNING).screen
         screen.prepare(np.arange(catalog.sites.singles))
-        prints, switching = screen.prints, catalog.switching[rows]
+        prints, switching = screen.prints.table, catalog.switching[rows]
         is_linear = (prints.standing[switching] <= STIFF) & (prints.witness[switching] < 0)
-        faint = rows[is_linear & (prints.length[switching] < TUNING.seen)]
+        faint = rows[is_linear & (screen.lengths.whole[switching] < TUNING.seen)]
     events = [catalog.event(row) for row in faint.tolist()]
     carried = [megawatts(event, belief.network, belief.point.drawn) or 0.0 for event in events]
     order = np.argsort(np.negative(carried), kind="stable").tolist()

@@ -10,6 +10,7 @@ from gridsleuth.identify.search.subspace import Subspaces
 from gridsleuth.identify.tuning import Allowances, Tuning
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.sparse.compiler import helper, kernel
+from gridsleuth.sparse.dense import dot
 
 
 class Allowance(NamedTuple):
@@ -19,6 +20,8 @@ class Allowance(NamedTuple):
     of_strained_length: float
     of_spill: float
     off_subspace: float
+    of_size: float  # the most that the standard deviation of its own length may be
+    usual_size: float  # and what that is usually
     unbounded: bool  # False: bound even the few events that act beyond their site by its subspace
     most_strain: float  # past this, an event that is a site of its own may do anything
     # The rest are the constants of `Tuning` with these names.
@@ -35,10 +38,10 @@ class Allowance(NamedTuple):
 
 @lru_cache(maxsize=32)
 def allowance_of(shares: Allowances, tuning: Tuning, buses: int, widening: float) -> Allowance:
-    least, *others = (float(getattr(tuning, name)) for name in Allowance._fields[6:])
+    least, *others = (float(getattr(tuning, name)) for name in Allowance._fields[8:])
     unbounded, strain = (True, tuning.wild_strain) if widening > 1 else (buses < tuning.large, np.inf)
     return Allowance._make(
-        [*(widening * part for part in shares), unbounded, strain, least / widening, *others]
+        [*(widening * part for part in shares[:5]), shares[5], unbounded, strain, least / widening, *others]
     )
 
 
@@ -60,6 +63,39 @@ class Bounds(NamedTuple):
 
     estimate: Floats
     lower: Floats
+
+
+class Lengths(NamedTuple):
+    """By event, under Σ⁻¹."""
+
+    whole: Floats
+    spill: Floats  # of what is in doubt about its losses, in the most visible directions at the site
+
+
+@kernel
+def fill_lengths(
+    spaces: Subspaces, prints: Fingerprints, site_start: Ints, sites: Ints, out: Lengths
+) -> None:
+    for site in sites:
+        size, gram = spaces.start[site + 1] - spaces.start[site], spaces.grams[spaces.square_start[site] :]
+        real = reactive = 0.0
+        for i in range(0, 2 * spaces.buses[site], 2):
+            real, reactive = max(real, gram[i * (size + 1)]), max(reactive, gram[(i + 1) * (size + 1)])
+        for event in range(site_start[site], site_start[site + 1]):
+            coefficients, square = prints.coefficients[prints.start[event] : prints.start[event + 1]], 0.0
+            for i in range(size):
+                if coefficients[i] != 0.0:
+                    square += coefficients[i] * dot(coefficients, gram[i * size :])
+            out.whole[event], losses = np.sqrt(max(square, 0.0)), prints.losses[event]
+            out.spill[event] = abs(losses.real) * np.sqrt(real) + abs(losses.imag) * np.sqrt(reactive)
+
+
+@helper
+def _stretched(misfit: float, overlap: float, square: float, sd: float) -> float:
+    """The misfit of a fingerprint whose length has a standard deviation of up to `sd`, with the price of that."""
+    along = (overlap - square) ** 2 / max(square, 1e-300)
+    spread = min(along, 1 + sd * sd * square)
+    return float(max(misfit - along * (1 - 1 / spread) + np.log(spread), 0.0)) if spread > 1 else misfit
 
 
 @helper
@@ -105,9 +141,24 @@ def bound_sites(projection: Projection, first: int, off_subspace: float) -> Floa
 
 
 @kernel
+def bound_solved(
+    overlaps: Floats, squares: Floats, projection: Projection, allowance: Allowance, loose: float, out: Bounds
+) -> None:
+    """For exact fingerprints, which may still be stretched, and be off within their sites by the share `loose`."""
+    for k in range(len(squares)):
+        misfit = max(projection.square - 2 * overlaps[k] + squares[k], 0.0)
+        out.estimate[k] = _stretched(misfit, overlaps[k], squares[k], allowance.usual_size)
+        least = _stretched(misfit, overlaps[k], squares[k], allowance.of_size)
+        out.lower[k] = min(
+            _least_misfit(least, 0.0, projection, loose * np.sqrt(squares[k]), allowance), least
+        )
+
+
+@kernel
 def bound_events(
     spaces: Subspaces,
     prints: Fingerprints,
+    lengths: Lengths,
     site_start: Ints,
     sites: Ints,
     projection: Projection,
@@ -125,21 +176,21 @@ def bound_events(
             gathered[i] = projection.correlations[u(spaces.directions[u(first + i)])]
         remote = floor > 0.5 * (projection.square + projection.noise) + 100  # not worth a finer bound
         for event in range(site_start[site], site_start[site + 1]):
-            overlap, length, strain = 0.0, prints.length[event], prints.strain[event]
+            overlap, length, strain = 0.0, lengths.whole[event], prints.strain[event]
             for i in range(width):
                 overlap += prints.coefficients[u(prints.start[event] + i)] * gathered[i]
-            estimate = max(projection.square - 2 * overlap + length * length, 0.0)
+            misfit = max(projection.square - 2 * overlap + length * length, 0.0)
+            estimate = _stretched(misfit, overlap, length * length, allowance.usual_size)
             relative = allowance.of_length + allowance.of_strained_length * strain * (1 + 3 * strain)
-            error = relative * length + allowance.of_spill * prints.spill[event]
+            error = relative * length + allowance.of_spill * lengths.spill[event]
             collapse = 2 * min(
                 allowance.collapse_rate * max(strain - allowance.safe_strain, 0.0), allowance.most_collapse
             )
             least = 0.0 if prints.standing[event] == STIFF else floor
-            lower = (
-                least
-                if remote and least
-                else _least_misfit(estimate, least, projection, error, allowance) + collapse
-            )
+            lower = least
+            if not (remote and least):
+                misfit = _stretched(misfit, overlap, length * length, allowance.of_size)
+                lower = _least_misfit(misfit, least, projection, error, allowance) + collapse
             lower = min(estimate, lower)
             # However nonlinear, a loud event does not turn into a faint one.
             excess = allowance.least_length * length - signal
@@ -152,11 +203,11 @@ def bound_events(
                     0.0 if prints.standing[event] == ANYTHING and allowance.unbounded else floor,
                 )
             penalty, witness = 0.0 if prints.darkens[event] else projection.darkness, prints.witness[event]
-            if witness >= 0 and abs(projection.change[witness] + levels[witness]) < 0.5 * abs(
-                levels[witness]
-            ):
-                lower = 0.0
-            elif witness >= 0:
-                penalty += 0.25 * loudness[witness] ** 2
+            if witness >= 0:
+                left = abs(projection.change[witness] + levels[witness])
+                if left < 0.5 * abs(levels[witness]) or not loudness[witness]:
+                    lower = 0.0
+                else:
+                    penalty += 0.25 * loudness[witness] ** 2
             out.estimate[k], out.lower[k] = estimate + penalty, lower + penalty
             k += 1

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsleuth.identify.search.rewired import Linearised, rewire_channels, witness
-from gridsleuth.identify.search.subspace import Subspaces, local_index
-from gridsleuth.model.arrays import Bools, Floats, Ints
+from gridsleuth.identify.search.subspace import Spans, local_index
+from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints
 from gridsleuth.model.moves import MoveTable
 from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.circuit import Circuit, Flow, add_block, far_place, partner, terminal_terms
@@ -35,11 +35,8 @@ class Fingerprints(NamedTuple):
 
     start: Ints
     coefficients: Floats
-    length: Floats  # under Σ⁻¹
     strain: Floats  # how far angles and voltages move at the site, which governs the relative error
-    spill: (
-        Floats  # the length of what is in doubt about its losses, in the most visible directions at the site
-    )
+    losses: Complexes  # the part of its losses that may be drawn elsewhere
     standing: Ints
     darkens: Bools
     witness: Ints  # a channel that the event would take to zero although it is not at the site, or -1
@@ -52,15 +49,15 @@ def fill_fingerprints(
     record: Switching,
     table: MoveTable,
     site_start: Ints,
-    spaces: Subspaces,
+    spans: Spans,
     sites: Ints,
     out: Fingerprints,
 ) -> None:
     circuit, base = at.circuit, at.base
     spare = len(circuit.wiring.pattern.order)
     for site in sites:
-        directions = spaces.directions[spaces.start[site] : spaces.start[site + 1]]
-        nodes = np.empty(spaces.buses[site], np.int64)
+        directions = spans.directions[spans.start[site] : spans.start[site + 1]]
+        nodes = np.empty(spans.buses[site], np.int64)
         for k in range(len(nodes)):
             nodes[k] = directions[2 * k] >> 1
         z, old = inverse_among(PAIRS, circuit.wiring.pattern, at.inverse, nodes), 2 * len(nodes)
@@ -70,11 +67,6 @@ def fill_fingerprints(
         lossy = z[:0]
         if len(at.losses.conductance):
             lossy = inverse_among(QUADS, circuit.wiring.pattern, at.losses.inverse, nodes)
-        size, gram = len(directions), spaces.grams[spaces.square_start[site] :]
-        real_visible = reactive_visible = 0.0
-        for i in range(0, old, 2):
-            real_visible = max(real_visible, np.sqrt(max(gram[i * (size + 1)], 0.0)))
-            reactive_visible = max(reactive_visible, np.sqrt(max(gram[(i + 1) * (size + 1)], 0.0)))
         system, change, step = (
             np.empty((old + 2, old + 5)),
             np.empty((old + 2) * (old + 4)),
@@ -90,7 +82,7 @@ def fill_fingerprints(
             if standing == LINEAR and not eliminate(system, old + 2, old + 5):
                 standing = ANY_SIZE
             coefficients = out.coefficients[out.start[event] : out.start[event + 1]]
-            strain = square = spill = 0.0
+            strain, in_doubt = 0.0, 0j
             if standing == LINEAR:
                 # The switched power times the step that it causes is the reactive loss, as in Tellegen's theorem.
                 _take_step(at, directions, z, system, 0.0, 0.0, step, coefficients)
@@ -99,23 +91,18 @@ def fill_fingerprints(
                     reactive -= change[i * (old + 4) + old + POWER] * step[i]
                 if len(lossy):
                     real = _real_loss(at, flow, record, terminals, nodes, lossy, step, coefficients)
-                doubt = at.real_loss_doubt * real if len(lossy) else reactive
-                spill = abs(doubt) * real_visible + abs(reactive) * reactive_visible
+                in_doubt = complex(at.real_loss_doubt * real if len(lossy) else reactive, reactive)
                 diverts = record.counts[TOUCHED] > 1 and not record.counts[LOST]
                 reactive *= at.reactive_loss_drawn * diverts
                 _take_step(at, directions, z, system, real, reactive, step, coefficients)
                 rewire_channels(at, flow, record, directions, nodes, step, coefficients)
                 strain = _strain(step, old)
-                for i in range(size):
-                    if coefficients[i] != 0.0:
-                        square += coefficients[i] * dot(coefficients, gram[i * size :])
                 switched = injected = 0.0
                 for i in range(old):
                     switched = max(switched, abs(change[i * (old + 4) + old + POWER]))
                     injected = max(injected, abs(coefficients[i]))
                 standing = STIFF if injected > RESOLVED * switched else LINEAR
-            out.length[event], out.strain[event] = np.sqrt(max(square, 0.0)), strain
-            out.spill[event], out.standing[event] = spill, standing
+            out.strain[event], out.losses[event], out.standing[event] = strain, in_doubt, standing
             out.darkens[event], out.witness[event] = (
                 record.counts[LOST] > 0,
                 witness(at, flow, record, directions),

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.identify.likelihood import Likelihood
-from gridsleuth.identify.search.scoring import Case, Result, Score, Size, Sizing, score
+from gridsleuth.identify.likelihood import UNNOTICED, Likelihood
+from gridsleuth.identify.search.scoring import Case, Result, Score, Size, Sizing, ViewScore, score
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.change import Change
 from gridsleuth.model.events import Event
@@ -105,26 +105,28 @@ class Pool:
         self.foreseen |= {entry: (self.estimate[entry], self.bound[entry]) for entry in entries.tolist()}
         # Where the model is not exact, an event with no solution at all keeps its linear estimate.
         unsolvable = self.estimate[entries] - (np.inf if self.lead.response.exact else 0.0)
-        self.estimate[entries], self.bound[entries] = np.where(exists, 0.0, unsolvable), -np.inf
+        self.estimate[entries], self.bound[entries] = (
+            np.where(exists, 0.0, unsolvable),
+            np.where(exists, 0.0, -np.inf),
+        )
         self._unsolvable += entries[~exists].tolist()
         entries = entries[exists]
         self.results |= {entry: {} for entry in entries.tolist()}
         for one, outcomes in zip(self.likelihoods, by_view, strict=True):
             solved = [outcome for outcome, kept in zip(outcomes, exists, strict=True) if kept and outcome]
             fingerprints = one.fingerprints(solved)
-            misfits = one.screened_misfits(fingerprints)
+            misfits, lower = one.screened_misfits(fingerprints, self.widening)
+            self.bound[entries] -= one.weight * one.cost(lower)
             self.estimate[entries] -= one.weight * one.cost(misfits)
             for entry, result in zip(
                 entries.tolist(), map(Result, solved, fingerprints, misfits.tolist()), strict=True
             ):
                 self.results[entry][one] = result
         for entry in entries.tolist():
-            self.bound[entry] = self.estimate[entry]
             if sizing := self._sizing(entry):  # a size can still be refined, and its freedom has a price
                 self.estimate[entry] += sizing.log_occam
-                self.bound[entry] = (
-                    max(self.estimate[entry], self.foreseen[entry][0]) + self.tuning.size_slack
-                )
+                at_best = max(self.bound[entry] + sizing.log_occam, self.foreseen[entry][0])
+                self.bound[entry] = at_best + self.tuning.size_slack
 
     def evaluate(self, entries: Ints) -> None:
         """Solve and score."""
@@ -172,20 +174,11 @@ class Pool:
         return float(self.log_prior[entry]) + self.scored[entry]
 
     def shift(self, lenient: bool) -> float:
-        """What turns a screened fit into a log-likelihood, by way of the leader, whose own is known.
-
-        Where the leader's own covariance forgives much of its misfit, another's may forgive more. Where it
-        fits better than the noise that the bounds took for granted, so may its look-alikes.
-        """
-        shift = self.scored[self.leader]
-        for one, own in self.best.views.items():
-            screened = self.results[self.leader][one].screened
-            forgiven = max(screened - own.misfit - 0.01 * one.count, 0.0)
-            overrated = max(one.projection.noise - 0.5 * one.projection.aligned - screened, 0.0)
-            allowed = overrated + forgiven * (1 if one.response.exact else self.tuning.forgiveness)
-            shift += one.weight * float(one.cost(screened + lenient * allowed))
-            shift += one.weight * lenient * max(one.best_side_evidence - own.side_evidence - 1, 0.0)
-        return shift
+        """What turns a screened fit into a log-likelihood: the usual one, or the most that any event may have."""
+        return sum(
+            one.weight * _shifts(one, own, self.results[self.leader][one].screened)[lenient]
+            for one, own in self.best.views.items()
+        )
 
     def log_joint(self) -> Floats:
         """log prior + log likelihood of every entry in the pool."""
@@ -203,6 +196,30 @@ class Pool:
         for block, first in zip(self.blocks, self.block_start, strict=False):
             unsolved = np.flatnonzero(self.stage[first : first + len(block.bus)] == SCREENED)
             self.bound[first + unsolved] = block.fits(self.widening)[1][unsolved]
+
+
+def _shifts(one: Likelihood, own: ViewScore, screened: float) -> tuple[float, float]:
+    """In one view, from the leader's score and its screened misfit.
+
+    Where the leader's own covariance forgives what the screen's does not, another's may forgive more. Where it
+    fits better than the noise that the bounds took for granted, so may its look-alikes.
+    """
+    projection, tuning, exact = one.projection, one.tuning, one.response.exact
+    like_leader = own.log_likelihood + float(one.cost(screened))
+    overrated = max(projection.noise - 0.5 * projection.aligned - screened, 0.0)
+    if exact:
+        forgiven = max(screened - own.misfit - UNNOTICED * one.count, 0.0)
+        return like_leader, own.log_likelihood + float(one.cost(screened + overrated + forgiven))
+    as_screened = float(one.log_density(0.0, one.screen.covariance.log_determinant) + one.cost(0.0))
+    least = min(screened, own.misfit)
+    forgiven = max(min(screened, projection.noise) - own.misfit - UNNOTICED * one.count, 0.0)
+    allowed = float(one.cost(least + overrated + tuning.forgiveness * forgiven) - one.cost(least))
+    most = max(
+        own.log_likelihood - own.side_evidence + float(one.cost(least)),
+        as_screened + tuning.narrower * one.price_of_errors,
+    )
+    side = max(one.best_side_evidence - 1, own.side_evidence)
+    return min(like_leader, as_screened + own.side_evidence), most + allowed + side
 
 
 def log_sum(values: Floats) -> float:

@@ -16,9 +16,11 @@ from gridsleuth.identify.search.pool import SCORED, SOLVED, Block, Pool, log_sum
 from gridsleuth.identify.search.screen import Screen
 from gridsleuth.identify.search.sized import sized_block
 from gridsleuth.model.arrays import Floats, Ints, largest_first
+from gridsleuth.model.change import Change
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
 
 ONLY_SITE = np.zeros(1, np.int64)
+PILOTS = 3  # tried, until one has a solution
 
 
 class Places(Protocol):
@@ -52,15 +54,27 @@ class Search(Pool):
 
     def run(self) -> "Search":
         """Entry 0, no change, is scored first, so that there is always a leader."""
+        self._add_singles()
+        self.evaluate(ONLY_SITE)
+        self.refine()
+        return self
+
+    def pilot(self) -> Change:
+        """A first guess, from the linear fingerprints of single events."""
+        self._add_singles()
+        for entry in largest_first(self.estimate + self.log_prior, PILOTS).tolist():
+            change = self.change(entry)
+            if all(one.response.solve([one.shown(change)])[0] for one in self.likelihoods):
+                return change
+        return Change()
+
+    def _add_singles(self) -> None:
         screens = [one.screen for one in self.likelihoods]
         self._add_sites(self.catalog, screens, np.arange(self.catalog.sites.singles), self.log_masses)
         for position, sizes in enumerate(self.catalog.sizes):
             if sizes and len(sizes.terminal) and self.log_masses[position] > -np.inf:
                 block, rows = sized_block(self.catalog, position, self.likelihoods, self.lead)
                 self.add(block, self.log_priors(self.catalog, rows, self.log_masses))
-        self.evaluate(ONLY_SITE)
-        self.refine()
-        return self
 
     def place_odds(self, table: MoveTable) -> Floats:
         return self.places.of_switchings(table) if self.places else np.zeros(table.size)

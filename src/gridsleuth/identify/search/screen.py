@@ -7,111 +7,75 @@ import numpy as np
 from gridsleuth.identify.catalog import Sites
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
-from gridsleuth.identify.search.bounds import Allowance, Bounds, Projection, bound_events, bound_sites
-from gridsleuth.identify.search.linear import STIFF, Fingerprints, fill_fingerprints
-from gridsleuth.identify.search.losses import Losses
-from gridsleuth.identify.search.rewired import Linearised
-from gridsleuth.identify.search.subspace import Meters, Subspaces, build_subspaces, gains, meters_of
+from gridsleuth.identify.search.bounds import (
+    Allowance,
+    Bounds,
+    Lengths,
+    Projection,
+    bound_events,
+    bound_sites,
+    fill_lengths,
+)
+from gridsleuth.identify.search.fingerprints import LinearPrints, levels_of
+from gridsleuth.identify.search.linear import STIFF
+from gridsleuth.identify.search.subspace import Subspaces, build_subspaces, gains, subspaces_of
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.arrays import Floats, Ints, expand_ranges
 from gridsleuth.model.moves import OFF, MoveTable
-from gridsleuth.physics.circuit import copy_flow
-from gridsleuth.physics.probes import IA, VA
-from gridsleuth.physics.switching import new_switching
 from gridsleuth.sparse.threads import in_lanes
 
 EVENTS_PER_PIECE = 8000  # of work for one thread
 
 
 class Screen:
+    """Unless it is `whole`, it leaves out the buses' sites, which are most of its cost."""
+
     def __init__(
         self,
-        sites: Sites,
+        prints: LinearPrints,
         features: Features,
         covariance: Covariance,
-        pins_slack: bool,
-        losses: Losses,
         tuning: Tuning,
+        whole: bool = True,
     ) -> None:
-        sensitivity = features.sensitivity
-        self.sites, self.features, self.covariance, self.tuning = sites, features, covariance, tuning
-        self.pins_slack, self.losses = pins_slack, losses
-        flow, probes, rows = sensitivity.flow, sensitivity.probes, sensitivity.rows
-        self.meters = meters = meters_of(sensitivity, covariance.weights)
-        self.spaces = build_subspaces(
-            sensitivity.circuit.wiring, sites.extents, meters, rows, covariance.gram
+        self.prints, self.sites, self.tuning = prints, prints.sites, tuning
+        self.features, self.covariance = features, covariance
+        self.spaces = spaces = build_subspaces(
+            prints.spans, covariance, None if whole else self.sites.singles
         )
-        self._levels = np.where(
-            probes.quantity == VA, 1.0, np.where(probes.quantity == IA, 0.0, sensitivity.base)
-        )
-        self._at = Linearised(
-            sensitivity.circuit,
-            flow,
-            sensitivity.inverse,
-            sensitivity.pickup,
-            sensitivity.omega,
-            rows,
-            probes.terminal,
-            features.paired,
-            np.nan_to_num(np.abs(self._levels)) * np.sqrt(covariance.weights),
-            meters,
-            pins_slack,
-            losses,
-            tuning.reactive_loss_drawn,
-            tuning.real_loss_doubt,
-            tuning.witness,
-        )
-        self.widths, events = np.diff(self.spaces.start), sites.switchings.size
-        start = np.concatenate([[0], np.cumsum(np.repeat(self.widths, np.diff(sites.start)))])
-        length, strain, spill = np.zeros((3, events))
-        standing, witness = np.zeros((2, events), np.int64)
-        self.prints = Fingerprints(
-            start, np.zeros(start[-1]), length, strain, spill, standing, np.zeros(events, bool), witness
-        )
+        self._levels = levels_of(features.sensitivity)
+        self._loudness = np.abs(self._levels) * np.sqrt(covariance.weights)
+        is_used = np.concatenate([np.ones(2 * features.sensitivity.buses, bool), covariance.weights > 0])
+        self.widths = np.diff(np.concatenate([[0], np.cumsum(is_used[spaces.directions])])[spaces.start])
+        self.lengths = Lengths(*np.zeros((2, self.sites.start[len(self.widths)])))
         odds = np.log(10.0 * len(self.widths))
         self._chance_gains = self.widths + np.sqrt(2 * odds * self.widths) + odds
-        self._noise_gains = np.maximum(self.spaces.ranks - 2 * np.sqrt(2 * self.spaces.ranks), 0.0)
-        self._ready = np.zeros(len(self.spaces.buses), bool)
+        self._noise_gains = np.maximum(spaces.ranks - 2 * np.sqrt(2 * spaces.ranks), 0.0)
+        self._ready = np.zeros(len(self.widths), bool)
 
     def of(self, sites: Sites) -> "Screen":
         """The same for other sites."""
-        return Screen(sites, self.features, self.covariance, self.pins_slack, self.losses, self.tuning)
+        return Screen(LinearPrints(sites, self.prints.at), self.features, self.covariance, self.tuning)
 
     def prepare(self, sites: Ints) -> None:
-        """Linear fingerprints are made when a site first survives, and kept."""
-        sites = sites[~self._ready[sites]]
+        """The lengths of these sites' fingerprints."""
+        sites, start, table = sites[~self._ready[sites]], self.sites.start, self.prints.table
         if not len(sites):
             return
-        (switchings, start, *_), flow = self.sites, self.features.sensitivity.flow
-
-        def run(chosen: Ints) -> None:
-            scratch = copy_flow(flow), new_switching(len(flow.island), len(flow.place))
-            fill_fingerprints(
-                self._at,
-                *scratch,
-                switchings,
-                start,
-                self.spaces,
-                sites[chosen],
-                self.prints,
-            )
-
-        events = (start[sites + 1] - start[sites]).sum()
-        in_lanes(run, len(sites), 300 * max(len(sites), 1) / max(events, 1))
+        self.prints.prepare(sites)
+        fill_lengths(self.spaces, table, start, sites, self.lengths)
         which, events = expand_ranges(start[sites], start[sites + 1])
-        stiff = self.prints.standing[events] == STIFF
+        stiff = table.standing[events] == STIFF
         for site, event in zip(sites[which[stiff]].tolist(), events[stiff].tolist(), strict=True):
-            self.prints.length[event] = np.sqrt(
-                self.covariance.distances(self._fingerprint(site, event)[None])[0]
-            )
+            square = self.covariance.distances(self._fingerprint(site, event)[None])[0]
+            self.lengths.whole[event] = np.sqrt(square)
         self._ready[sites] = True
 
     def _fingerprint(self, site: int, event: int) -> Floats:
-        sensitivity, spaces, prints = self.features.sensitivity, self.spaces, self.prints
+        sensitivity, spaces, table = self.features.sensitivity, self.spaces, self.prints.table
         along = np.zeros(2 * sensitivity.buses + len(self.features.valid))
-        along[spaces.directions[spaces.start[site] : spaces.start[site + 1]]] = prints.coefficients[
-            prints.start[event] : prints.start[event + 1]
-        ]
+        coefficients = table.coefficients[table.start[event] : table.start[event + 1]]
+        along[spaces.directions[spaces.start[site] : spaces.start[site + 1]]] = coefficients
         injected, direct = np.split(along, [2 * sensitivity.buses])
         return np.asarray((sensitivity.response(injected) + direct) * self.features.valid)
 
@@ -141,12 +105,8 @@ class Screen:
     @cached_property
     def _bus_spaces(self) -> Subspaces:
         sensitivity = self.features.sensitivity
-        wiring, unmetered = (
-            sensitivity.circuit.wiring,
-            Meters(np.zeros_like(self.meters.start), self.meters.rows),
-        )
-        each_bus = MoveTable.regular(len(wiring.attached) + np.arange(sensitivity.buses)[:, None], OFF)
-        return build_subspaces(wiring, each_bus, unmetered, sensitivity.rows, self.covariance.gram)
+        meters = len(sensitivity.circuit.wiring.attached) + np.arange(sensitivity.buses)
+        return subspaces_of(MoveTable.regular(meters[:, None], OFF), self.covariance, metered=False)
 
     def bus_gains(self, projection: Projection) -> Floats:
         """How much of the observation P and Q injected at each single bus could account for."""
@@ -175,13 +135,14 @@ class Screen:
                 rest = Bounds(out.estimate[at:], out.lower[at:])
                 bound_events(
                     self.spaces,
-                    self.prints,
+                    self.prints.table,
+                    self.lengths,
                     start,
                     some,
                     projection,
                     allowance,
                     self._levels,
-                    self._at.loudness,
+                    self._loudness,
                     rest,
                 )
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.identify.covariance import Gram
-from gridsleuth.model.arrays import Complexes, Floats, Ints, group_rows
+from gridsleuth.identify.covariance import Covariance, Gram
+from gridsleuth.model.arrays import Bools, Complexes, Floats, Ints, group_rows
 from gridsleuth.model.moves import MoveTable
 from gridsleuth.physics.circuit import Wiring, partner
 from gridsleuth.physics.sensitivity import Rows, Sensitivity
@@ -20,35 +20,58 @@ from gridsleuth.sparse.tiles import block_at, column_at, flip, store
 
 
 class Meters(NamedTuple):
-    """The valid channels at each terminal: rows[start[t]:start[t + 1]]."""
+    """The channels at each terminal: rows[start[t]:start[t + 1]]."""
 
     start: Ints
     rows: Ints
 
 
-class Subspaces(NamedTuple):
+class Spans(NamedTuple):
     start: Ints  # site k has directions[start[k]:start[k + 1]]
     buses: Ints  # how many of them, in pairs, are buses'; they come first
     directions: Ints  # 2·bus for P, 2·bus + 1 for Q, and 2·n + row for a channel
+
+
+class Subspaces(NamedTuple):
+    """`Spans` under one Σ."""
+
+    start: Ints
+    buses: Ints
+    directions: Ints
     square_start: Ints
     grams: Floats  # a square per site
     bases: Floats  # orthonormal combinations of the directions, padded with rows of zeros
     ranks: Ints  # how many rows are not padding
 
 
-def meters_of(sensitivity: Sensitivity, weights: Floats) -> Meters:
-    return Meters(
-        *group_rows(np.where(weights > 0, sensitivity.probes.terminal, -1), len(sensitivity.flow.place))
+def meters_of(sensitivity: Sensitivity, read: Bools) -> Meters:
+    return Meters(*group_rows(np.where(read, sensitivity.probes.terminal, -1), len(sensitivity.flow.place)))
+
+
+def list_directions(wiring: Wiring, sites: MoveTable, meters: Meters) -> Spans:
+    return Spans(*_list_directions(wiring, sites, meters))
+
+
+def build_subspaces(spans: Spans, covariance: Covariance, count: int | None = None) -> Subspaces:
+    """Of the first so many sites."""
+    start, buses, sensitivity = (
+        spans.start[: count and count + 1],
+        spans.buses[:count],
+        covariance.sensitivity,
     )
-
-
-def build_subspaces(wiring: Wiring, sites: MoveTable, meters: Meters, rows: Rows, gram: Gram) -> Subspaces:
-    start, buses, directions = _list_directions(wiring, sites, meters)
     square_start = np.concatenate([[0], np.cumsum(np.diff(start) ** 2)])
     grams, bases = np.empty(square_start[-1]), np.zeros(square_start[-1])
+    directions = spans.directions[: start[-1]]
     spaces = Subspaces(start, buses, directions, square_start, grams, bases, np.zeros_like(buses))
-    in_lanes(partial(_fill_grams, wiring.pattern, rows, gram, spaces), len(buses), 1000)
+    fill = partial(_fill_grams, sensitivity.pattern, sensitivity.rows, covariance.gram, spaces)
+    in_lanes(fill, len(buses), 1000)
     return spaces
+
+
+def subspaces_of(sites: MoveTable, covariance: Covariance, metered: bool = True) -> Subspaces:
+    sensitivity = covariance.sensitivity
+    meters = meters_of(sensitivity, metered & (covariance.weights > 0))
+    return build_subspaces(list_directions(sensitivity.circuit.wiring, sites, meters), covariance)
 
 
 @helper

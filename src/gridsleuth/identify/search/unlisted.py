@@ -10,7 +10,7 @@ import numpy as np
 from gridsleuth.identify.catalog import whole_buses
 from gridsleuth.identify.search.pool import log_sum
 from gridsleuth.identify.search.refine import Search
-from gridsleuth.identify.search.subspace import build_subspaces
+from gridsleuth.identify.search.subspace import subspaces_of
 from gridsleuth.model.arrays import Ints, largest_first
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.model.results import Region
@@ -44,7 +44,7 @@ def weigh_unlisted(search: Search) -> Unlisted:
     joint = np.log(tuning.other_odds / (3 * SCALES * of_each))[:, None] + np.zeros(SCALES)
     joint += search.place_odds(sites)[:, None]
     for one, own in search.best.views.items():
-        covariance, screen, directions = own.covariance, one.screen, 2 * one.sensitivity.buses
+        covariance, directions = own.covariance, 2 * one.sensitivity.buses
         whitened = covariance.whiten(one.change[None])[0]
         correlations, square = (
             np.concatenate([one.sensitivity.correlation(whitened), whitened]),
@@ -52,7 +52,7 @@ def weigh_unlisted(search: Search) -> Unlisted:
         )
         gains, widening = np.zeros((2, sites.size, SCALES))
         if one.view.shows(True):
-            spaces = build_subspaces(wiring, sites, screen.meters, one.sensitivity.rows, covariance.gram)
+            spaces = subspaces_of(sites, covariance)
             for site in range(sites.size):
                 listed = spaces.directions[spaces.start[site] : spaces.start[site + 1]]
                 gram = spaces.grams[spaces.square_start[site] : spaces.square_start[site + 1]].reshape(
