@@ -115,9 +115,10 @@ def log_likelihood(example, observations, views, tuning):
         one = Likelihood(
             belief, view, replace(observations[view], weight=1.0), belief.catalog({NONE: 1}).sites, tuning
         )
+        one = one.expecting(change)
         (outcome,) = one.response.solve([one.shown(change)])
         if outcome:
-            result = Result(outcome, one.fingerprints([outcome])[0], 0.0)
+            result = Result(outcome, one.fingerprints([outcome])[0])
             total += score([one], [Case(change, {one: result}, None)])[0].log_likelihood
     return total
 

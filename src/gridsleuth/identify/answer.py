@@ -82,5 +82,8 @@ def _on_the_search(posterior: Posterior) -> Iterator[str]:
     if posterior.unsearched:
         names = ", ".join(map(network.bus_label, posterior.unsearched[:5]))
         yield f"Splits of {len(posterior.unsearched)} more large buses were neither ruled out nor searched: {names}."
-    if posterior.unsolved > 0.05:
-        yield "Many events fit about equally; the less likely ones were weighed by their linear fingerprints."
+    if posterior.unexplored > 0.01:
+        yield (
+            "The search reached its limit of work. The events that it could neither solve nor rule out "
+            f"hold about {posterior.unexplored:.0%}, which is counted as something else."
+        )

@@ -21,7 +21,8 @@ class Explanation:
     belief: Belief
     search: Search
     log_joint: Floats  # of each entry of the search
-    log_other: float  # and of all that is not listed
+    log_other: float  # and of all that is not listed or was not explored
+    log_unexplored: float
     region: Region | None
     fits: dict[Likelihood, Fit]
 
@@ -31,7 +32,10 @@ class Explanation:
         fits = {one: judge_fit(one, score) for one, score in search.best.views.items()}
         log_odds = sum(bad.log_odds for bad in belief.bad)
         other, region = (-math.inf, None) if search.lead.response.exact else weigh_unlisted(search)
-        return Explanation(belief, search, search.joint + log_odds, other + log_odds, region, fits)
+        other, unexplored = float(np.logaddexp(other, search.log_unexplored)), search.log_unexplored
+        return Explanation(
+            belief, search, search.joint + log_odds, other + log_odds, unexplored + log_odds, region, fits
+        )
 
     @cached_property
     def log_evidence(self) -> float:
@@ -40,6 +44,10 @@ class Explanation:
     @property
     def other_probability(self) -> float:
         return math.exp(self.log_other - self.log_evidence) if self.log_other > -math.inf else 0.0
+
+    @property
+    def unexplored(self) -> float:
+        return math.exp(self.log_unexplored - self.log_evidence) if self.log_unexplored > -math.inf else 0.0
 
     @property
     def explained(self) -> bool:

@@ -10,12 +10,12 @@ import numpy as np
 
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.features import Features, valid_channels
-from gridsleuth.identify.likelihood import covariance_of
 from gridsleuth.identify.noise.term import Noise
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.response import Outcome
 from gridsleuth.identify.search.sizes import determinant, misfit_at, solved
 from gridsleuth.identify.search.subspace import source_terms, subspaces_of
+from gridsleuth.identify.standing import covariance_of
 from gridsleuth.identify.student import StudentT
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.identify.views.sag import SCALE

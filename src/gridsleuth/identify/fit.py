@@ -33,7 +33,7 @@ def chi_square_limit(freedom: float | Floats, chance: float) -> Floats:
 def judge_fit(likelihood: Likelihood, score: ViewScore) -> Fit:
     tuning, screen, exact = likelihood.tuning, likelihood.screen, likelihood.response.exact
     leniency = tuning.textbook_leniency if exact else tuning.field_leniency
-    whitened = score.covariance.whiten(score.residual[None])[0]
+    whitened = likelihood.covariance.whiten(score.residual[None])[0]
     overall = score.misfit / chi_square_limit(likelihood.count, tuning.false_alarm)
     gains = screen.project(score.residual, whitened=whitened * screen.features.valid).gains
     limits = chi_square_limit(np.arange(screen.widths.max() + 1.0), tuning.false_alarm / len(gains))
@@ -42,7 +42,7 @@ def judge_fit(likelihood: Likelihood, score: ViewScore) -> Fit:
         shares = screen.covariance.precisions / np.maximum(screen.covariance.weights, 1e-300)
         precisions = likelihood.weights * np.where(screen.features.valid, shares, 1.0)
     else:
-        precisions = score.covariance.precisions
+        precisions = likelihood.covariance.precisions
     variances = likelihood.features.valid / np.maximum(precisions, 1e-300)
     channels = whitened**2 * variances / (-2 * math.log(tuning.false_alarm / likelihood.count))
     return Fit(

@@ -10,8 +10,8 @@ from gridsleuth.identify.answer import diagnosis_of
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.distrust import frozen
 from gridsleuth.identify.infer import Observations, infer
-from gridsleuth.identify.likelihood import standing_for
 from gridsleuth.identify.observation import Observation
+from gridsleuth.identify.standing import standing_for
 from gridsleuth.identify.statuses import reconciled
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import LEVEL, SETTLED
@@ -35,7 +35,9 @@ class Identifier:
         standing = standing_for(
             self.belief, SETTLED, catalog.sites, sensitivity.usable, False, False, self.tuning
         )
-        standing.screen.prepare(np.arange(catalog.sites.singles))
+        (standing.screen if self.settings.response == "textbook" else standing.prints).prepare(
+            np.arange(catalog.sites.singles)
+        )
         self.belief.brought_to(sensitivity.base, self.tuning)  # factors what readings that agree will need
 
     def identify(self, before: Mapping[str, Any] | None, after: Mapping[str, Any]) -> Diagnosis:

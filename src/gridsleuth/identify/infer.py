@@ -4,7 +4,7 @@ One event and sound channels are the usual explanation. A second event and fault
 against it by their evidence, wherever its residuals leave them a chance.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from gridsleuth.identify.faults import FaultPlaces, locate_fault
 from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.posterior import Posterior, posterior_of
+from gridsleuth.identify.search.budget import Budget
 from gridsleuth.identify.search.combinations import Combinations
 from gridsleuth.identify.search.refine import Search
 from gridsleuth.identify.suspects import (
@@ -31,6 +32,7 @@ from gridsleuth.identify.views.view import View
 from gridsleuth.model.errors import InputError
 
 Observations = Mapping[View, Observation]
+Searched = Callable[[Sequence[Likelihood]], Search]
 Explain = Callable[[Belief, BadChannels | None], Explanation]
 
 
@@ -57,22 +59,32 @@ def infer(
     ):
         families = {family: mass for family, mass in families.items() if family.lasts} or families
 
-    def explain(assumed: Belief, bad: BadChannels | None) -> Explanation:
-        assumed = replace(assumed, bad=(*assumed.bad, bad)) if bad else assumed
-        likelihoods = [Likelihood(assumed, *pair, catalog.sites, tuning) for pair in changes.items()]
-        if not all(one.response.exact for one in likelihoods):
-            pilot = Search(catalog, families, likelihoods, exhaustive, places).pilot()
-            likelihoods = [one.expecting(pilot) for one in likelihoods]
-        search = Search(catalog, families, likelihoods, exhaustive, places).run()
+    is_exact = all(view.response(belief.settings) == "textbook" for view in changes)
+    budget = Budget(tuning, len(belief.point.vm), is_exact, most, exhaustive)
+
+    def start(likelihoods: Sequence[Likelihood]) -> Search:
+        budget.spend(tuning.screen_cost)
+        return Search(catalog, families, likelihoods, budget, exhaustive, places)
+
+    def searched(likelihoods: Sequence[Likelihood]) -> Search:
+        search = start(likelihoods).run()
         if thorough and search.surprised:
             search.widen()
         if most > 1:
             Combinations(search, tuning.asked_odds).grow(most)
-        return Explanation.of(assumed, search)
+        return search
+
+    def explain(assumed: Belief, bad: BadChannels | None) -> Explanation:
+        assumed = replace(assumed, bad=(*assumed.bad, bad)) if bad else assumed
+        likelihoods = [Likelihood(assumed, *pair, catalog.sites, tuning) for pair in changes.items()]
+        if not is_exact:
+            pilot = start(likelihoods).pilot()
+            likelihoods = [one.expecting(pilot) for one in likelihoods]
+        return Explanation.of(assumed, _under_its_leader(searched(likelihoods), searched))
 
     rivals = [explain(belief, None)]
     if thorough:
-        rivals = _with_rivals(rivals[0], explain)
+        rivals = _with_rivals(rivals[0], explain, searched)
         if rivals[0].log_evidence == -np.inf:
             cause = "no event of the kinds considered leaves a power flow that has a solution"
             raise InputError(cause, "Add other kinds to --kinds.", belief.network.source)
@@ -95,7 +107,22 @@ def after_fault(
     return changes, None, None
 
 
-def _with_rivals(usual: Explanation, explain: Explain) -> list[Explanation]:
+def _under_its_leader(search: Search, searched: Searched) -> Search:
+    """Searched again while the errors that the leader would cause account better for what it leaves."""
+    for _ in range(0 if search.lead.response.exact else search.tuning.rescreenings):
+        gain, likelihoods = 0.0, [one.expecting(search.change(search.leader)) for one in search.likelihoods]
+        for old, new in zip(search.likelihoods, likelihoods, strict=True):
+            left = search.best.views[old].residual[None]
+            for sign, one in ((-1, old), (1, new)):
+                density = one.log_density(one.covariance.distances(left)[0], one.covariance.log_determinant)
+                gain += sign * one.weight * float(density)
+        if gain < search.tuning.worth_rescreening:
+            break
+        search = searched(likelihoods)
+    return search
+
+
+def _with_rivals(usual: Explanation, explain: Explain, searched: Searched) -> list[Explanation]:
     """The explanations that are worth mixing, the likeliest first."""
     belief, search, tuning = usual.belief, usual.search, usual.search.tuning
     rivals = [explain(belief, clock)] if (clock := jumped_clock(usual)) else []
@@ -110,9 +137,9 @@ def _with_rivals(usual: Explanation, explain: Explain) -> list[Explanation]:
     )
     is_loose = max(own.loose for own in search.best.views.values()) > 0.5
     if not usual.explained or is_loose or usual.other_probability > tuning.doubtful:
-        usual, rivals = _with_pairs(usual, rivals)
+        usual, rivals = _with_pairs(usual, rivals, searched)
     # Where nothing else may have happened, an explanation that does not fit is no rival.
-    is_rival = usual.explained or usual.log_other > -np.inf or not rivals
+    is_rival = usual.explained or not search.lead.response.exact or not rivals
     return sorted([usual] * is_rival + rivals, key=lambda one: -one.log_evidence)
 
 
@@ -134,12 +161,14 @@ def _without_bad_pmus(usual: Explanation, explain: Explain) -> list[Explanation]
         tried = [explain(current.belief, bad) for bad in disagreeing(current, usual)]
         fitting += [one for one in tried if one.explained]
         earlier, current = current, max([current, *tried], key=lambda one: one.log_evidence)
-        if current is earlier or current.explained:
+        if current is earlier or current.explained or usual.search.budget.is_spent:
             break
     return fitting
 
 
-def _with_pairs(usual: Explanation, rivals: list[Explanation]) -> tuple[Explanation, list[Explanation]]:
+def _with_pairs(
+    usual: Explanation, rivals: list[Explanation], searched: Searched
+) -> tuple[Explanation, list[Explanation]]:
     """An event upsets several PMUs at once, so blaming more than one must beat a second event, asked for or not."""
     belief, search, most = usual.belief, usual.search, usual.belief.settings.max_events
     several = [
@@ -150,16 +179,23 @@ def _with_pairs(usual: Explanation, rivals: list[Explanation]) -> tuple[Explanat
     ]
     if most is not None and not (most == 1 and several):
         return usual, rivals
-    pairs = Combinations(search, search.tuning.unasked_odds)
-    if search.catalog.scope.practical:
-        pairs.add_neighbours()
-    if not (paired := Explanation.of(belief, search)).explained:
-        pairs.grow(2)
-        paired = Explanation.of(belief, search)
+
+    def with_pairs(found: Search) -> Search:
+        pairs = Combinations(found, found.tuning.unasked_odds)
+        if found.catalog.scope.practical:
+            pairs.add_neighbours()
+        if not Explanation.of(belief, found).explained:
+            pairs.grow(2)
+        added.extend(pairs.entries.values() if found is search else ())
+        return found
+
+    added: list[int] = []
+    found = with_pairs(search)
+    if found.leader in added:
+        found = _under_its_leader(found, lambda likelihoods: with_pairs(searched(likelihoods)))
+    paired = Explanation.of(belief, found)
     rivals = [one for one in rivals if one not in several or one.log_evidence > paired.log_evidence]
     if paired.explained and most is None:
         return paired, rivals
-    search.withdraw(
-        list(pairs.entries.values())
-    )  # a pair that does not explain the readings only fits errors
+    search.withdraw(added)  # a pair that does not explain the readings only fits errors
     return Explanation.of(belief, search), rivals

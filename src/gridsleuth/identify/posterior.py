@@ -52,7 +52,7 @@ class Posterior:
         int, tuple[int, float]
     ]  # by bus: the partitions that were weighed, and all of them
     unsearched: tuple[int, ...]
-    unsolved: float  # the probability of the events that the budget left at their estimates
+    unexplored: float  # the part of `other_probability` that is of events which the budget did not reach
 
 
 def posterior_of(
@@ -69,7 +69,7 @@ def posterior_of(
     events = sorted(chances, key=lambda event: -chances[event])[:listed]
     compared = [entry_of[event] for event in events[:COMPARED] if event in entry_of and chances[event] > 1e-3]
     shown = [entry_of.get(event, -1) for event in events[:2]]
-    search.solve(np.array([entry for entry in dict.fromkeys(compared[:10] + shown) if entry >= 0], np.int64))
+    search.solve(entry for entry in dict.fromkeys(compared[:10] + shown) if entry >= 0)
     # An event of no size looks like none, and is no rival to it.
     nothing = {entry_of.get(one) for one in events if one.edits and events[0].change.is_empty}
     groups = _look_alikes(search, [one for one in compared if one in search.results and one not in nothing])
@@ -102,7 +102,7 @@ def posterior_of(
         solves=search.solves,
         partly_searched={bus: (len(one.offered), one.total) for bus, one in search.partly_searched.items()},
         unsearched=tuple(search.unsearched),
-        unsolved=float(best.probabilities[search.stage < SCORED].sum()) if search.cut_short else 0.0,
+        unexplored=float(shares @ [one.unexplored for one in rivals]),
     )
 
 
@@ -147,16 +147,6 @@ def _without_rounding(explanation: Explanation) -> Floats:
     solved = np.flatnonzero(search.stage[likely] == SCORED)
     solved = solved[np.argsort(-chances[likely[solved]], kind="stable")[:COMPARED]]
     squares = _separations(search, likely[solved].tolist())
-    if not search.lead.response.exact and len(solved) > 1:
-        # Look-alikes have covariances of their own, which must not part them further than their fingerprints could.
-        heads = _first_within(squares, search.tuning.alike)
-        apart = squares[np.arange(len(heads)), heads]
-        most, head = search.tuning.alike_residual * np.sqrt(apart) + 0.5 * apart, likelihood[solved[heads]]
-        own = chances[likely[solved]]
-        nearer = own * np.exp(np.clip(likelihood[solved], head - most, head + most) - likelihood[solved])
-        chances[likely[solved]] = nearer * (
-            np.bincount(heads, own)[heads] / np.bincount(heads, nearer)[heads]
-        )
     for position, twin in zip(
         solved.tolist(), solved[_first_within(squares, search.tuning.identical)].tolist(), strict=True
     ):
@@ -168,12 +158,12 @@ def _without_rounding(explanation: Explanation) -> Floats:
 
 
 def _separations(search: Search, entries: list[int]) -> Floats:
-    """Squared distances in σ between solved entries' fingerprints, under the leader's covariance."""
+    """Squared distances in σ between solved entries' fingerprints."""
     squares = np.zeros((len(entries), len(entries)))
-    for one, score in search.best.views.items() if len(entries) > 1 else ():
+    for one in search.likelihoods if len(entries) > 1 else ():
         prints = np.array([search.results[entry][one].fingerprint for entry in entries])
         prints = prints - prints[0]  # so the first is zero, and needs no solve
-        products = np.vstack([prints[0], score.covariance.whiten(prints[1:])]) @ prints.T
+        products = np.vstack([prints[0], one.covariance.whiten(prints[1:])]) @ prints.T
         squares += one.weight * (products.diagonal()[:, None] + products.diagonal() - products - products.T)
     return np.maximum(squares, 0.0)
 
@@ -246,7 +236,7 @@ def _evidence(search: Search, entries: list[int]) -> Evidence:
     if entries[0] == search.leader and not (
         lead.response.exact or search.change(search.leader).lasting.is_empty
     ):
-        left = own.covariance.whiten(own.residual[None])[0] / np.maximum(own.covariance.weights, 1e-300)
+        left = lead.covariance.whiten(own.residual[None])[0] / np.maximum(lead.covariance.weights, 1e-300)
         fitted = changes[0] - features.in_readings(left, after)
         changes[1] = np.where(features.valid & np.isfinite(fitted + changes[1]), fitted, changes[1])
     return Evidence(

@@ -80,9 +80,10 @@ class Tuning:
     size_scales: tuple[float, ...] = constant((1.0, 3.0), "times an event's usual size", "chosen")
     size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
     resize: float = constant(0.1, "of a size, by which a change of it is solved again", "chosen", off=inf)
-    most_rescaling: float = constant(1.25, "of an event's errors, to its real size", "chosen", off=1.0)
+    most_rescaling: float = constant(4.0, "of an event's errors, to its real size", "chosen", off=1.0)
     size_slack: float = constant(3.0, "log-likelihood that refining a size may gain", "measured")
     still_flowing: float = constant(25.0, "log odds against an open branch with a current", "chosen", off=0.0)
+    live_current: float = constant(0.5, "pu; a line that is open at its far end may draw less", "typical")
     unsolved_odds: float = constant(0.05, "of an event that the model cannot solve", "chosen")
     unlisted_sizes: tuple[float, float] = constant((0.01, 10.0), "pu, from the least to the most", "chosen")
     unlisted_buses: int = constant(6, "around which something else is looked for", "chosen")
@@ -164,7 +165,6 @@ class Tuning:
     )
     identical: float = constant(0.03, "σ between fingerprints that get one likelihood", "chosen")
     alike: float = constant(1.0, "σ between fingerprints that cannot be told apart", "chosen")
-    alike_residual: float = constant(2.0, "σ of residual that may favour one of those", "chosen")
 
     # Reconciling
     stalenesses: tuple[float, ...] = constant(
@@ -221,12 +221,16 @@ class Tuning:
     widening: float = constant(4.0, "times the allowances, when the best does not fit", "chosen", off=1.0)
     surprise: float = constant(10.0, "log-likelihood by which the best may beat its bound", "chosen", off=inf)
     most_far_fetched: float = constant(100.0, "odds against a far worse linear fit", "measured", off=1.0)
-    forgiveness: float = constant(2.0, "times what the leader's own Σ forgives", "measured", off=1.0)
-    narrower: float = constant(0.1, "of the pilot's errors' price that a rival may save", "measured", off=0.0)
-    unmistakable: float = constant(400.0, "σ² at one site that spare `none` its own Σ", "chosen", off=inf)
-    hopeless: float = constant(1e4, "σ² of misfit, likewise", "chosen", off=inf)
-    solve_budget: float = constant(2e6, "events times buses; a tenth of it with `field`", "chosen")
-    score_budget: float = constant(2e4, "events times buses", "chosen")
+    rescreenings: int = constant(2, "searches under the errors of a new leader", "chosen", off=0)
+    worth_rescreening: float = constant(5.0, "log-likelihood that those errors must gain", "chosen")
+    search_work: float = constant(1.2e5, "solutions times buses, in one round of a search", "chosen")
+    least_share: int = constant(24, "solutions, in one round", "chosen")
+    step_work: tuple[int, int] = constant(
+        (6, 400), "rounds for one step, and the least in solutions", "chosen"
+    )
+    listed_work: int = constant(8000, "events of buses that one search screens", "chosen")
+    textbook_work: float = constant(16.0, "times the work, where the model is exact", "chosen")
+    screen_cost: int = constant(20, "solutions", "measured")
     failure_cost: int = constant(8, "solutions, for an event that has none", "measured")
     large: int = constant(3000, "buses, from which the slack's loss is tried last", "chosen")
     limit_leeway: float = constant(0.02, "of a machine's size, on such a network", "chosen")

@@ -14,8 +14,8 @@ from gridsleuth.events.gen import GEN
 from gridsleuth.events.line import LINE
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.features import Features, valid_channels
-from gridsleuth.identify.likelihood import standing_for
 from gridsleuth.identify.search.linear import STIFF
+from gridsleuth.identify.standing import standing_for
 from gridsleuth.identify.statuses import Statuses, at_level, status_prior, weigh_statuses
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import LEVEL

@@ -39,7 +39,7 @@ class StaleDispatch(NoiseTerm):
         devices = conditions.devices
         return devices.by_bus(conditions.doubt.staleness**2 * stale_variances(devices, conditions.tuning))
 
-    def caused(self, conditions: Conditions, change: Change, outcome: Outcome) -> Noise | None:
+    def own(self, conditions: Conditions, change: Change, outcome: Outcome) -> Noise | None:
         """Doubt about a switched device's power acts at its bus. That about a branch's flow scales the fingerprint."""
         devices, doubt, tuning = conditions.devices, conditions.doubt, conditions.tuning
         drawn, first, terminals = devices.point.drawn, len(devices.point.wiring.ends), [*dict(change.moves)]

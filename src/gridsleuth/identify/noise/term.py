@@ -157,5 +157,9 @@ class NoiseTerm:
         return None
 
     def caused(self, conditions: Conditions, change: Change, outcome: Outcome) -> Noise | None:
-        """What grows with one event's predicted outcome. Not asked for with a textbook response."""
+        """What grows with a disturbance's predicted outcome. Neither this nor `own` is asked of a textbook grid."""
+        return None
+
+    def own(self, conditions: Conditions, change: Change, outcome: Outcome) -> Noise | None:
+        """The doubt about what this very event switches: its `size`, and `injections` at a few buses."""
         return None

@@ -1,14 +1,13 @@
 """Simultaneous events, grown from the residual of the best smaller sets and solved exactly."""
 
-from collections.abc import Iterable
-from itertools import combinations
+from itertools import chain, combinations
 from math import lgamma, log
 
 import numpy as np
 
 from gridsleuth.identify.search.pool import Block, total_fit
 from gridsleuth.identify.search.refine import Search
-from gridsleuth.model.arrays import largest_first
+from gridsleuth.model.arrays import Bools, Floats, Ints, largest_first
 from gridsleuth.model.change import Change
 from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.moves import combine
@@ -37,6 +36,8 @@ class Combinations:
                 best = sorted(sized, key=lambda rows: -joint[self.entries[rows]])[: self.tuning.seeds]
                 # Events change each other's size, so each member is looked for again, given the others.
                 seeds = [rows[:k] + rows[k + 1 :] for rows in best for k in range(size)]
+                if self.search.budget.is_spent:
+                    break
             best = [rows for rows in best if len(rows) == size]
 
     def add_neighbours(self) -> None:
@@ -44,19 +45,19 @@ class Combinations:
         catalog, search = self.catalog, self.search
         rows, home = catalog.singles[0], search.lead.sensitivity.circuit.wiring.home
         moves = catalog.sites.switchings.take(catalog.switching[rows])
+
+        def owners(touched: Bools) -> Ints:
+            return np.unique(moves.start.searchsorted(np.flatnonzero(touched), "right") - 1)
+
         sets = []
         for entry in largest_first(search.joint[: len(rows)], self.tuning.neighbour_seeds).tolist():
-            touches = np.isin(home[moves.terminal], home[[*dict(moves.moves(entry))]])
-            partners = rows[np.unique(moves.start.searchsorted(np.flatnonzero(touches), "right") - 1)]
+            partners = rows[owners(np.isin(home[moves.terminal], home[[*dict(moves.moves(entry))]]))]
             alike = partners[catalog.family[partners] == catalog.family[rows[entry]]]
             sets += [tuple(sorted((int(rows[entry]), partner))) for partner in alike.tolist()]
         # A leader that moves two bays may stand in for an event at each, though neither fits alone.
         if len(moved := [*dict(search.change(search.leader).moves)]) <= MOST_MOVED:
-            owners = np.unique(
-                moves.start.searchsorted(np.flatnonzero(np.isin(moves.terminal, moved)), "right") - 1
-            )
-            plain = rows[owners[np.diff(moves.start)[owners] <= 2]].tolist()
-            sets += combinations(plain, 2)
+            each = owners(np.isin(moves.terminal, moved))
+            sets[:0] = combinations(rows[each[np.diff(moves.start)[each] <= 2]].tolist(), 2)
         self._add(sets)
 
     def _change(self, rows: Rows) -> Change:
@@ -93,35 +94,50 @@ class Combinations:
             )
             estimate = one.screen.bounds(left, sites, one.allowance()).estimate[place]
             for misfit in (estimate, np.where(site < singles, left.square - left.gains[site], np.inf)):
-                ranked += rows[largest_first(log_prior - one.cost(misfit), count)].tolist()
-        return list(dict.fromkeys(ranked))
+                ranked.append(rows[largest_first(log_prior - one.cost(misfit), count)].tolist())
+        return list(dict.fromkeys(chain.from_iterable(zip(*ranked, strict=False))))
 
-    def _extend(self, seeds: Iterable[Rows]) -> bool:
-        sets = []
-        for seed in seeds:
-            self.grown.add(seed)
-            sets += [tuple(sorted((*seed, partner))) for partner in self._partners(seed)]
-        return self._add(sets)
+    def _extend(self, seeds: list[Rows]) -> bool:
+        """The best seeds and their best partners come first, since the budget may not reach to all."""
+        seeds = seeds[: int(min(self.search.budget.next_share / self.tuning.partners, len(seeds)))]
+        self.grown.update(seeds)
+        ranked = [
+            ((1 + first) * (1 + second), tuple(sorted((*seed, partner))))
+            for first, seed in enumerate(seeds)
+            for second, partner in enumerate(self._partners(seed))
+        ]
+        return self._add([rows for _, rows in sorted(ranked)])
 
     def _add(self, sets: list[Rows]) -> bool:
+        catalog, search = self.catalog, self.search
         sets = [rows for rows in dict.fromkeys(sets) if rows not in self.entries and self._compatible(rows)]
-        if not sets:
+        sets = sets[: int(min(search.budget.next_share, len(sets)))]
+        changes = [self._change(rows) for rows in sets]
+        solved = {k: results for k, results in enumerate(search.outcomes(changes)) if results} if sets else {}
+        if not solved:
             return False
-        catalog, search, changes = self.catalog, self.search, [self._change(rows) for rows in sets]
+        sets, changes, likelihoods = (
+            [sets[k] for k in solved],
+            [changes[k] for k in solved],
+            search.likelihoods,
+        )
 
         def event(position: int, _: object) -> Event:
             return simultaneous(map(catalog.event, sets[position]))
 
-        unknown = (
-            np.full(len(sets), -np.inf),
-            total_fit(search.likelihoods, [np.zeros(len(sets))] * len(search.likelihoods)),
-        )
-        priors = [*map(self._log_prior, sets)]
-        entries = search.add(
-            Block(lambda k, _: changes[k], event, lambda _: unknown, np.full(len(sets), -1)), np.array(priors)
-        )
-        self.entries |= dict(zip(sets, entries.tolist(), strict=True))
-        search.solve(entries)
+        def fits(widening: float) -> tuple[Floats, Floats]:
+            prints = ([results[one].fingerprint for results in solved.values()] for one in likelihoods)
+            misfits = (
+                one.screened_misfits(np.array(own), widening)
+                for one, own in zip(likelihoods, prints, strict=True)
+            )
+            estimate, bound = total_fit(likelihoods, map(np.array, misfits))
+            return estimate, bound
+
+        block = Block(lambda k, _: changes[k], event, fits, np.full(len(sets), -1))
+        entries = search.add(block, np.array([*map(self._log_prior, sets)])).tolist()
+        self.entries |= dict(zip(sets, entries, strict=True))
+        search.results |= dict(zip(entries, solved.values(), strict=True))
         search.refine()
         return True
 

@@ -1,4 +1,4 @@
-"""The events in the running, each screened, solved or scored, and the likeliest of the scored ones."""
+"""The events in the running, each screened or scored, and the likeliest of the scored ones."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.identify.likelihood import UNNOTICED, Likelihood
+from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.search.budget import Budget
 from gridsleuth.identify.search.scoring import Case, Result, Score, Size, Sizing, ViewScore, score
 from gridsleuth.model.arrays import Floats, Ints
 from gridsleuth.model.change import Change
 from gridsleuth.model.events import Event
 
-SCREENED, SOLVED, SCORED, UNSOLVABLE = range(4)
+SCREENED, SCORED, UNSOLVABLE = range(3)
+UNNOTICED = 0.01  # σ² for each channel, by which two covariances may differ and count as one
 
 
 class Block(NamedTuple):
@@ -33,8 +35,8 @@ def total_fit(likelihoods: Sequence[Likelihood], misfits: Iterable[Floats]) -> F
 
 
 class Pool:
-    def __init__(self, likelihoods: Sequence[Likelihood]) -> None:
-        self.likelihoods, self.widening = likelihoods, 1.0
+    def __init__(self, likelihoods: Sequence[Likelihood], budget: Budget) -> None:
+        self.likelihoods, self.budget, self.widening = likelihoods, budget, 1.0
         self.lead = max(likelihoods, key=lambda one: one.view.authority)
         self.tuning = self.lead.tuning
         self.blocks: list[Block] = []
@@ -53,7 +55,9 @@ class Pool:
         self._unsolvable: list[int] = []
         self._resized: set[int] = set()
         self._changes: dict[int, Change] = {}
-        self.solves = self.effort = self.scores = self.leader = 0
+        self.screened: dict[Likelihood, float] = {}  # its misfit under each screen's Σ
+        self._shifts = (0.0, 0.0)
+        self.solves = self.leader = 0
 
     def add(self, block: Block, log_prior: Floats) -> Ints:
         first, (estimate, bound) = len(self.log_prior), block.fits(self.widening)
@@ -92,49 +96,42 @@ class Pool:
         block, position = self.locate(entry)
         return block.event(position, self.size(entry))
 
-    def solve(self, entries: Ints) -> None:
-        entries = entries[self.stage[entries] == SCREENED]
-        if not len(entries):
-            return
-        changes = [self.change(entry) for entry in entries.tolist()]
-        by_view = [one.response.solve([*map(one.shown, changes)]) for one in self.likelihoods]
-        exists = np.array([None not in outcomes for outcomes in zip(*by_view, strict=True)])
+    def outcomes(self, changes: Sequence[Change]) -> list[dict[Likelihood, Result] | None]:
+        """None for those that have no solution."""
+        by_view = []
+        for one in self.likelihoods:
+            outcomes = one.response.solve([*map(one.shown, changes)])
+            prints = iter(one.fingerprints([outcome for outcome in outcomes if outcome]))
+            by_view.append([outcome and Result(outcome, next(prints)) for outcome in outcomes])
+        found = [
+            {one: result for one, result in zip(self.likelihoods, results, strict=True) if result}
+            for results in zip(*by_view, strict=True)
+        ]
+        whole = [results if len(results) == len(by_view) else None for results in found]
         self.solves += len(changes)
-        self.effort += len(changes) + self.tuning.failure_cost * int((~exists).sum())
-        self.stage[entries] = np.where(exists, SOLVED, UNSOLVABLE)
-        self.foreseen |= {entry: (self.estimate[entry], self.bound[entry]) for entry in entries.tolist()}
-        # Where the model is not exact, an event with no solution at all keeps its linear estimate.
-        unsolvable = self.estimate[entries] - (np.inf if self.lead.response.exact else 0.0)
-        self.estimate[entries], self.bound[entries] = (
-            np.where(exists, 0.0, unsolvable),
-            np.where(exists, 0.0, -np.inf),
-        )
-        self._unsolvable += entries[~exists].tolist()
-        entries = entries[exists]
-        self.results |= {entry: {} for entry in entries.tolist()}
-        for one, outcomes in zip(self.likelihoods, by_view, strict=True):
-            solved = [outcome for outcome, kept in zip(outcomes, exists, strict=True) if kept and outcome]
-            fingerprints = one.fingerprints(solved)
-            misfits, lower = one.screened_misfits(fingerprints, self.widening)
-            self.bound[entries] -= one.weight * one.cost(lower)
-            self.estimate[entries] -= one.weight * one.cost(misfits)
-            for entry, result in zip(
-                entries.tolist(), map(Result, solved, fingerprints, misfits.tolist()), strict=True
-            ):
-                self.results[entry][one] = result
-        for entry in entries.tolist():
-            if sizing := self._sizing(entry):  # a size can still be refined, and its freedom has a price
-                self.estimate[entry] += sizing.log_occam
-                at_best = max(self.bound[entry] + sizing.log_occam, self.foreseen[entry][0])
-                self.bound[entry] = at_best + self.tuning.size_slack
+        self.budget.spend(len(changes) + self.tuning.failure_cost * whole.count(None))
+        return whole
 
-    def evaluate(self, entries: Ints) -> None:
+    def solve(self, entries: Iterable[int]) -> None:
+        new = [entry for entry in entries if entry not in self.results and self.stage[entry] != UNSOLVABLE]
+        if new:
+            solved = zip(new, self.outcomes([*map(self.change, new)]), strict=True)
+            self.results |= {entry: results for entry, results in solved if results}
+
+    def evaluate(self, entries: list[int]) -> None:
         """Solve and score."""
         self.solve(entries)
-        listed = entries[self.stage[entries] == SOLVED].tolist()
+        self.foreseen |= {entry: (self.estimate[entry], self.bound[entry]) for entry in entries}
+        listed, failed = (
+            [entry for entry in entries if (entry in self.results) == has] for has in (True, False)
+        )
+        self.stage[failed], self.bound[failed] = UNSOLVABLE, -np.inf
+        self._unsolvable += failed
+        if self.lead.response.exact:  # elsewhere an event with no solution at all keeps its linear estimate
+            self.estimate[failed] = -np.inf
         if not listed:
             return
-        self.stage[listed], self.scores = SCORED, self.scores + len(listed)
+        self.stage[listed] = SCORED
         self.estimate[listed] = self.bound[listed] = -np.inf
         scored = dict(zip(listed, score(self.likelihoods, [*map(self.case, listed)]), strict=True))
         self.scored |= {entry: one.log_likelihood for entry, one in scored.items()}
@@ -142,10 +139,10 @@ class Pool:
         self.sizes |= {entry: one.size for entry, one in scored.items() if one.size}
         again = self._resize(listed)
         self.leader = max([self.leader, *(entry for entry in listed if entry not in again)], key=self.known)
-        if self.leader in scored:  # only its score is kept, since a covariance is as large as the network
-            self.best = scored[self.leader]
+        if self.leader in scored:
+            self._lead_with(scored[self.leader])
         if again:
-            self.evaluate(np.array(again))
+            self.evaluate(again)
 
     def _resize(self, entries: list[int]) -> list[int]:
         """Those that matter and whose size has outrun their slopes are taken back, once, to be solved there."""
@@ -155,7 +152,7 @@ class Pool:
             if abs(new - old) > self.tuning.resize * abs(old) and self.known(entry) > bar:
                 again.append(entry)
                 del self._sizings[entry], self._changes[entry], self.scored[entry], self.results[entry]
-                self.stage[entry], self.estimate[entry] = SCREENED, self.foreseen[entry][0]
+                self.stage[entry], (self.estimate[entry], self.bound[entry]) = SCREENED, self.foreseen[entry]
         self._resized.update(again)
         return again
 
@@ -167,18 +164,24 @@ class Pool:
         self.log_prior[entries] = -np.inf
         if self.leader in entries:
             self.leader = max(self.scored, key=self.known)
-            (self.best,) = score(self.likelihoods, [self.case(self.leader)])
+            self._lead_with(*score(self.likelihoods, [self.case(self.leader)]))
 
     def known(self, entry: int) -> float:
         """log prior + log likelihood of a scored entry."""
         return float(self.log_prior[entry]) + self.scored[entry]
 
+    def _lead_with(self, best: Score) -> None:
+        for one, own in best.views.items():
+            self.screened[one] = own.misfit
+            if one.response.exact and one.screen.covariance is not one.covariance:
+                fingerprint = self.results[self.leader][one].fingerprint
+                self.screened[one] = float(one.screened_misfits(fingerprint[None], 1.0).estimate[0])
+        by_view = [one.weight * np.array(_shifts(one, own, self.screened[one])) for one, own in best.views.items()]
+        self.best, self._shifts = best, tuple(np.sum(by_view, axis=0).tolist())
+
     def shift(self, lenient: bool) -> float:
         """What turns a screened fit into a log-likelihood: the usual one, or the most that any event may have."""
-        return sum(
-            one.weight * _shifts(one, own, self.results[self.leader][one].screened)[lenient]
-            for one, own in self.best.views.items()
-        )
+        return self._shifts[lenient]
 
     def log_joint(self) -> Floats:
         """log prior + log likelihood of every entry in the pool."""
@@ -199,27 +202,22 @@ class Pool:
 
 
 def _shifts(one: Likelihood, own: ViewScore, screened: float) -> tuple[float, float]:
-    """In one view, from the leader's score and its screened misfit.
+    """In one view, by way of the leader.
 
-    Where the leader's own covariance forgives what the screen's does not, another's may forgive more. Where it
-    fits better than the noise that the bounds took for granted, so may its look-alikes.
+    A screen that is kept lacks the noise that came with the readings, and forgives less. Where the leader fits
+    better than the noise that the bounds took for granted, so may its look-alikes.
     """
-    projection, tuning, exact = one.projection, one.tuning, one.response.exact
-    like_leader = own.log_likelihood + float(one.cost(screened))
+    projection = one.projection
+    density = one.log_density(own.misfit, one.covariance.log_determinant) + one.tails(own.residual[None])[0]
+    forgiven = max(screened - own.misfit - UNNOTICED * one.count, 0.0)
     overrated = max(projection.noise - 0.5 * projection.aligned - screened, 0.0)
-    if exact:
-        forgiven = max(screened - own.misfit - UNNOTICED * one.count, 0.0)
-        return like_leader, own.log_likelihood + float(one.cost(screened + overrated + forgiven))
-    as_screened = float(one.log_density(0.0, one.screen.covariance.log_determinant) + one.cost(0.0))
-    least = min(screened, own.misfit)
-    forgiven = max(min(screened, projection.noise) - own.misfit - UNNOTICED * one.count, 0.0)
-    allowed = float(one.cost(least + overrated + tuning.forgiveness * forgiven) - one.cost(least))
-    most = max(
-        own.log_likelihood - own.side_evidence + float(one.cost(least)),
-        as_screened + tuning.narrower * one.price_of_errors,
+    usual = density + one.cost(screened) + own.side_evidence
+    most = (
+        density
+        + one.cost(screened + overrated + forgiven)
+        + max(one.best_side_evidence - 1, own.side_evidence)
     )
-    side = max(one.best_side_evidence - 1, own.side_evidence)
-    return min(like_leader, as_screened + own.side_evidence), most + allowed + side
+    return float(usual), float(most)
 
 
 def log_sum(values: Floats) -> float:

@@ -1,7 +1,7 @@
 """The probability of every event, with no more exact work than can change it.
 
 Every event starts with the screen's estimate of its fit and a bound on it. Those whose probability could differ
-materially between the two are solved exactly, and scored with their own covariance if they still matter.
+materially between the two are solved exactly and scored, as far as the budget goes.
 """
 
 from collections.abc import Sequence
@@ -11,11 +11,12 @@ import numpy as np
 
 from gridsleuth.identify.catalog import Catalog, Prior
 from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.search.budget import Budget
 from gridsleuth.identify.search.partitions import PartitionSearch
-from gridsleuth.identify.search.pool import SCORED, SOLVED, Block, Pool, log_sum, total_fit
+from gridsleuth.identify.search.pool import SCORED, Block, Pool, log_sum, total_fit
 from gridsleuth.identify.search.screen import Screen
 from gridsleuth.identify.search.sized import sized_block
-from gridsleuth.model.arrays import Floats, Ints, largest_first
+from gridsleuth.model.arrays import Bools, Floats, Ints, largest_first
 from gridsleuth.model.change import Change
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
 
@@ -37,25 +38,28 @@ class Search(Pool):
         catalog: Catalog,
         prior: Prior,
         likelihoods: Sequence[Likelihood],
+        budget: Budget,
         exhaustive: bool,
         places: Places | None = None,
     ) -> None:
-        super().__init__(likelihoods)
-        self.catalog, self.exhaustive, self.cut_short = catalog, exhaustive, False
+        super().__init__(likelihoods, budget)
+        self.catalog, self.exhaustive = catalog, exhaustive
         self.places, self.log_masses = places, catalog.log_masses(prior)
         self.partly_searched: dict[int, PartitionSearch] = {}  # by bus
         self.unsearched: list[
             int
         ] = []  # such buses that might have mattered, past the most that are searched
         self.joint = np.empty(0)  # `log_joint` when the search last came to rest
+        self.log_unexplored = -np.inf  # and the joint that the budget left to estimates, which that lacks
         self._log_bus_prior = np.log(np.exp(self.log_masses) @ catalog.bus_share + 1e-300)
         self._log_bus_prior += places.of_buses(catalog.bus) if places else 0.0
-        self._closed = np.ones(len(catalog.bus), bool)
+        self._closed, self._room = np.ones(len(catalog.bus), bool), budget.listed
+        self._last_opened: tuple[Ints, Ints] | None = None  # buses, and their entries
 
     def run(self) -> "Search":
         """Entry 0, no change, is scored first, so that there is always a leader."""
         self._add_singles()
-        self.evaluate(ONLY_SITE)
+        self.evaluate([0])
         self.refine()
         return self
 
@@ -91,7 +95,7 @@ class Search(Pool):
 
     def _add_sites(
         self, catalog: Catalog, screens: Sequence[Screen], sites: Ints, log_masses: Floats
-    ) -> None:
+    ) -> Ints:
         singles, likelihoods = catalog.sites.singles, self.likelihoods
         rows, site, place = catalog.singles if sites[0] < singles else catalog.at(sites)
 
@@ -113,7 +117,7 @@ class Search(Pool):
             parts = switchings.destination[switchings.start[catalog.switching[rows]]] <= NEW_SECTION
             bus[parts] = catalog.bus[site[parts] - singles]
         block = Block(lambda k, _: catalog.change(rows[k]), lambda k, _: catalog.event(rows[k]), fits, bus)
-        self.add(block, self.log_priors(catalog, rows, log_masses))
+        return self.add(block, self.log_priors(catalog, rows, log_masses))
 
     @property
     def surprised(self) -> bool:
@@ -132,10 +136,8 @@ class Search(Pool):
         return np.log(np.clip(misses / usual, 1.0, self.tuning.most_far_fetched))
 
     def refine(self) -> None:
-        tuning, batch, opening = self.tuning, 1, 1
-        exact, buses = self.lead.response.exact, self.lead.sensitivity.buses
-        most_effort = self.effort + max(tuning.solve_budget / buses * (1.0 if exact else 0.1), 24)
-        most_scores = self.scores + max(tuning.score_budget / buses, 12)
+        batch, opening, buses = 1, 1, self.lead.sensitivity.buses
+        share, left = self.budget.next_share, self.budget.left
         site_misfits = (
             one.screen.site_bounds(one.projection, one.allowance(self.widening)) for one in self.likelihoods
         )
@@ -143,33 +145,31 @@ class Search(Pool):
         while True:
             joint, shift = self.log_joint(), self.shift(lenient=True)
             entries, bound, floor = self._in_doubt(joint, shift)
-            spent = self.effort > most_effort or (self.scores > most_scores and not exact)
-            self.cut_short = len(entries) > 0 and spent and not self.exhaustive
-            if self.cut_short:
-                # An estimate alone must not be the answer, so those that lead are still scored, within reason.
-                leads = (joint[entries] > self.known(self.leader)) & (self.scores < 2 * most_scores)
-                entries, bound = entries[leads], bound[leads]
+            is_spent = left < np.inf and left - self.budget.left >= share
             # The first exact answers come before any bus is opened, so that there is a bar to clear.
-            bar = bound.max(initial=floor) - shift
-            if (self.scores > 1 or not len(entries)) and self._open_sites(site_bound, bar, shift, opening):
+            may_open = not is_spent and (len(self.scored) > 1 or not len(entries))
+            if may_open and self._open_sites(site_bound, bound.max(initial=floor) - shift, shift, opening):
                 opening *= 2
-                continue
-            if not len(entries):
-                if self.partly_searched and not self.cut_short and self._climb(joint):
-                    continue
-                self.joint = np.minimum(joint, self.known(self.leader)) if self.cut_short else joint
-                return
-            # A linear fingerprint can be far off, so the best bounds take turns with the best estimates.
-            rank = np.where(joint[entries] > -np.inf, 0.5 * (joint[entries] + bound), bound - 10)
-            turns = np.column_stack([largest_first(key, batch) for key in (rank, bound)])
-            chosen = entries[list(dict.fromkeys(turns.ravel().tolist()))[:batch]]
-            if exact or self.scores <= 1 or self.exhaustive:
-                self.evaluate(chosen)
-            else:
-                waiting = chosen[self.stage[chosen] == SOLVED]
-                self.solve(chosen)
-                self.evaluate(waiting[: int(max(most_scores - self.scores, 0)) + 1])
-            batch = min(4 * batch, 1024 if self.exhaustive else min(max(60_000 // buses, 2), 32))
+            elif len(entries) and not is_spent:
+                # A linear fingerprint can be far off, so the best bounds take turns with the best estimates.
+                rank = np.where(joint[entries] > -np.inf, 0.5 * (joint[entries] + bound), bound - 10)
+                turns = np.column_stack([largest_first(key, batch) for key in (rank, bound)])
+                self.evaluate(entries[list(dict.fromkeys(turns.ravel().tolist()))[:batch]].tolist())
+                batch = min(4 * batch, 1024 if self.exhaustive else min(max(30_000 // buses, 2), 32))
+            elif is_spent or not (self.partly_searched and self._climb(joint)):
+                break
+        # An estimate alone names no event.
+        unexplored = np.minimum(joint[entries], self.known(self.leader))
+        self.joint, joint[entries] = joint, -np.inf
+        closed = self._closed & (site_bound > floor - shift) & (is_spent or self._room <= 0)
+        self.log_unexplored = log_sum(np.append(unexplored, self._log_joint_of(closed, site_bound)))
+
+    def _log_joint_of(self, closed: Bools, site_bound: Floats) -> float:
+        """Of buses that were never opened. It is to their bounds as that of the last opened ones is to theirs."""
+        if not (self._last_opened and closed.any()):
+            return -np.inf
+        buses, entries = self._last_opened
+        return log_sum(site_bound[closed]) + log_sum(self.log_joint()[entries]) - log_sum(site_bound[buses])
 
     def _in_doubt(self, joint: Floats, shift: float) -> tuple[Ints, Floats, float]:
         """The entries that are worth exact work, the bounds on their log joints, and the least that could be."""
@@ -193,7 +193,7 @@ class Search(Pool):
         """Bring in the events of the buses with the best bounds, among those that could matter."""
         catalog, screens = self.catalog, [one.screen for one in self.likelihoods]
         wanted = np.flatnonzero(self._closed & (site_bound > bar))
-        if not len(wanted):
+        if not len(wanted) or self._room <= 0:
             return False
         bound, sites, deep = site_bound[wanted], catalog.sites.singles + wanted, catalog.unlisted[wanted] >= 0
         listed = catalog.first[sites + 1] - catalog.first[sites]
@@ -206,14 +206,19 @@ class Search(Pool):
         if deep.any():
             bound[deep] = self._unlisted_bound(sites[deep], bound[deep])
         best = largest_first(bound, min(32 * opening, int((bound > bar).sum())))
-        wanted, deep = wanted[best], deep[best]
+        best = best[np.cumsum(listed[best]) - listed[best] < self._room]
+        wanted, deep, self._room = wanted[best], deep[best], self._room - listed[best].sum()
         room = int(len(self.partly_searched) < self.tuning.most_searched_buses or self.exhaustive)
         if not room:
             self._closed[wanted[deep]] = False
             self.unsearched += catalog.bus[wanted[deep]].tolist()
         self._closed[wanted[~deep]] = self._closed[wanted[deep][:room]] = False
         if (~deep).any():
-            self._add_sites(catalog, screens, catalog.sites.singles + np.sort(wanted[~deep]), self.log_masses)
+            opened = np.sort(wanted[~deep])
+            self._last_opened = (
+                opened,
+                self._add_sites(catalog, screens, catalog.sites.singles + opened, self.log_masses),
+            )
         for position in wanted[deep][:room].tolist():
             partitions = PartitionSearch(
                 catalog, self.likelihoods, self.lead, catalog.sites.singles + position
@@ -252,8 +257,8 @@ class Search(Pool):
         extents, lead = self.catalog.sites.extents, self.lead
         bays = extents.start[sites + 1] - extents.start[sites] - 1
         width, better = lead.screen.widths[sites], np.zeros(len(sites), bool)
-        for one, result in self.results[self.leader].items():
-            gain = result.screened - one.projection.square + one.projection.gains[sites]
+        for one, screened in self.screened.items():
+            gain = screened - one.projection.square + one.projection.gains[sites]
             better |= gain > width + 2 * np.sqrt(2 * width)
         tried = np.minimum(np.log(self.tuning.partition_beam) - (bays - 1) * np.log(2), 0.0)
         bound = bound - 0.5 * (width - lead.projection.noise_gains[sites]) + tried
@@ -261,7 +266,7 @@ class Search(Pool):
 
     def withdraw(self, entries: list[int]) -> None:
         super().withdraw(entries)
-        self.joint = self.log_joint()
+        self.refine()
 
     def widen(self) -> None:
         """Search again with larger allowances: the truth may be further from linear than is usual."""

@@ -1,7 +1,8 @@
 """The likelihood of an event that has been solved exactly.
 
-Three things about its fingerprint f stay open and are integrated out. Its length is 1 ± s. It may be loose, off by
-a share of its length in any direction of its site. And an event with a size has two slopes, shared by all views.
+Three things about its fingerprint f stay open and are integrated out. What it switched is in doubt, as its length
+or as injections. It may be loose, off by a share of its length in any direction of its site. And an event with a
+size has two slopes, shared by all views.
 """
 
 import math
@@ -10,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.likelihood import Likelihood
+from gridsleuth.identify.noise.term import Noise
 from gridsleuth.identify.response import Outcome
 from gridsleuth.identify.search.sizes import integrate_size
-from gridsleuth.model.arrays import Complexes, Floats
+from gridsleuth.model.arrays import Complexes, Floats, largest_first
 from gridsleuth.model.change import Change
 from gridsleuth.sparse.threads import map_in_lanes
 
 BUSES_WORTH_A_THREAD = 5000
+DOUBTED_BUSES = 8  # of those that an event cuts off; the largest stand for all
 LOOSENESS = np.array([0.0, 1.0, 2.0, 4.0, 8.0])
 SPANNED = 1e-6  # of the largest: an eigenvalue below this is of a direction that the others span
 
@@ -28,7 +30,6 @@ class Result(NamedTuple):
 
     outcome: Outcome
     fingerprint: Floats
-    screened: float  # its misfit under the screen's covariance
 
 
 class Size(NamedTuple):
@@ -57,7 +58,6 @@ class Case(NamedTuple):
 class ViewScore(NamedTuple):
     log_likelihood: float
     misfit: float
-    covariance: Covariance
     residual: Floats
     stretch: float = 1.0  # of the fingerprint, as fitted
     loose: float = 0.0  # the probability that it is loose
@@ -74,16 +74,11 @@ def score(likelihoods: Sequence[Likelihood], cases: Sequence[Case]) -> list[Scor
     if not all(one.response.exact for one in likelihoods) or any(case.sizing for case in cases):
         return map_in_lanes(_score, cases, BUSES_WORTH_A_THREAD / likelihoods[0].sensitivity.buses)
     by_view: list[list[ViewScore]] = []
-    for one in likelihoods:  # one covariance serves all
-        covariance, residuals = (
-            one.quiet_covariance,
-            one.change - [case.results[one].fingerprint for case in cases],
-        )
-        misfits = covariance.distances(residuals)
-        densities = one.log_density(misfits, covariance.log_determinant) + one.tails(covariance, residuals)
-        by_view.append(
-            [*map(ViewScore, densities.tolist(), misfits.tolist(), [covariance] * len(cases), residuals)]
-        )
+    for one in likelihoods:
+        residuals = one.change - [case.results[one].fingerprint for case in cases]
+        misfits = one.covariance.distances(residuals)
+        densities = one.log_density(misfits, one.covariance.log_determinant) + one.tails(residuals)
+        by_view.append([*map(ViewScore, densities.tolist(), misfits.tolist(), residuals)])
     return [_weighted(dict(zip(likelihoods, views, strict=True))) for views in zip(*by_view, strict=True)]
 
 
@@ -114,54 +109,50 @@ class _Form:
     """Inner products among the residual, the two slopes, the fingerprint and the site's directions, in one view."""
 
     def __init__(self, likelihood: Likelihood, case: Case) -> None:
-        self.likelihood, self.outcome, change = (
-            likelihood,
-            case.results[likelihood].outcome,
-            likelihood.shown(case.change),
-        )
-        fingerprint = case.results[likelihood].fingerprint
-        self.covariance, doubt = likelihood.covariance_under(change, self.outcome)
+        self.likelihood, (self.outcome, fingerprint) = likelihood, case.results[likelihood]
+        change = Change() if likelihood.response.exact else likelihood.shown(case.change)
         slopes = case.sizing.slopes[likelihood] if case.sizing else np.zeros((2, len(fingerprint)))
-        may_be_loose = not likelihood.response.exact and likelihood.tuning.loose_odds > 0
-        site = _site_directions(likelihood, change if may_be_loose else Change())
-        self.basis = np.vstack([likelihood.change - fingerprint, slopes, fingerprint, *site])
+        doubt = Noise() if change.is_empty else likelihood.own_doubt(change, self.outcome)
+        directions, variances, site = _site_directions(likelihood, change, doubt)
+        self.basis = np.vstack([likelihood.change - fingerprint, slopes, fingerprint, directions])
         used, gram = self.basis.any(axis=1), np.zeros((len(self.basis),) * 2)
-        gram[used] = self.covariance.whiten(self.basis[used]) @ self.basis.T
-        # The doubt s² about the length adds s²·f·fᵀ to Σ (Sherman and Morrison).
-        self.square = max(float(gram[3, 3]), 0.0)
-        self.spread = 1 + doubt * self.square
-        self.to_stretch = doubt / self.spread * gram[3]
-        self.gram = gram - np.outer(gram[3], self.to_stretch)
+        gram[used] = likelihood.covariance.whiten(self.basis[used]) @ self.basis.T
+        self.square, self.site = max(float(gram[3, 3]), 0.0), slice(4, 4 + site)
+        # Each doubt v about a row b adds v·b·bᵀ to Σ (Woodbury).
+        sd = np.sqrt(np.concatenate([[0.0, 0.0, 0.0, doubt.size], variances]))[:, None]
+        capacitance = np.eye(len(gram)) + sd * gram * sd.T
+        self.to_fit = sd * np.linalg.solve(capacitance, sd * gram)
+        self.gram = gram - gram @ self.to_fit
+        self.log_determinant = likelihood.covariance.log_determinant + np.linalg.slogdet(capacitance)[1]
 
     def at(self, step: Floats) -> ViewScore:
         likelihood, tuning, combination = self.likelihood, self.likelihood.tuning, np.zeros(len(self.gram))
         combination[:3] = 1.0, -step[0], -step[1]
         misfit, loose = max(float(combination @ self.gram @ combination), 0.0), 0.0
-        log_determinant = self.covariance.log_determinant + math.log(self.spread)
-        density = float(likelihood.log_density(misfit, log_determinant))
-        if len(basis := _orthonormal(self.gram[4:, 4:])):
-            along = basis @ self.gram[4:] @ combination
+        density = float(likelihood.log_density(misfit, self.log_determinant))
+        if tuning.loose_odds and len(basis := _orthonormal(self.gram[self.site, self.site])):
+            along = basis @ self.gram[self.site] @ combination
             variances = (tuning.looseness * LOOSENESS) ** 2 * self.square / len(basis)
             shares = variances / (1 + variances)
             misfits = np.maximum(misfit - shares * (along @ along), 0.0)
             chances = np.where(LOOSENESS > 0, tuning.loose_odds / (len(LOOSENESS) - 1), 1 - tuning.loose_odds)
             joint = np.log(chances) + likelihood.log_density(
-                misfits, log_determinant + len(basis) * np.log1p(variances)
+                misfits, self.log_determinant + len(basis) * np.log1p(variances)
             )
             density, best = float(np.logaddexp.reduce(joint)), int(joint.argmax())
             misfit, loose = float(misfits[best]), 1 - math.exp(joint[0] - density)
-            combination[4:] = -shares[best] * along @ basis
-        combination[3] = -self.to_stretch @ combination
-        residual = combination @ self.basis
-        density += float(likelihood.tails(self.covariance, residual[None])[0])
-        side = likelihood.side_evidence(self.outcome)
-        return ViewScore(
-            density + side, misfit, self.covariance, residual, 1 - float(combination[3]), loose, side
-        )
+            combination[self.site] = -shares[best] * along @ basis
+        combination -= self.to_fit @ combination
+        residual, side = combination @ self.basis, likelihood.side_evidence(self.outcome)
+        density += float(likelihood.tails(residual[None])[0])
+        return ViewScore(density + side, misfit, residual, 1 - float(combination[3]), loose, side)
 
 
-def _site_directions(likelihood: Likelihood, change: Change) -> list[Floats]:
-    """P and Q at each bus that the change touches, and each channel that it rewires."""
+def _site_directions(likelihood: Likelihood, change: Change, doubt: Noise) -> tuple[Floats, Floats, int]:
+    """Each channel that the change rewires, P and Q at each bus that it touches, and those at other doubted buses.
+
+    Then the variance of each, and how many are the site's own.
+    """
     sensitivity, valid = likelihood.sensitivity, likelihood.features.valid
     wiring, terminals = (
         sensitivity.circuit.wiring,
@@ -170,9 +161,19 @@ def _site_directions(likelihood: Likelihood, change: Change) -> list[Floats]:
     ends = len(wiring.ends)
     terminals += [(terminal + ends // 2) % ends for terminal in terminals if terminal < ends]
     buses = dict.fromkeys([*wiring.home[terminals].tolist(), *(to for _, to in change.moves if to >= 0)])
-    rewired = np.flatnonzero(np.isin(sensitivity.probes.terminal, terminals) & valid)
+    rewired = np.flatnonzero(
+        (sensitivity.probes.terminal == np.array(terminals)[:, None]).any(axis=0) & valid
+    )
+    site, variances = len(rewired) + 2 * len(buses), np.zeros((len(buses), 2))
+    if isinstance(doubt.injections, np.ndarray):
+        by_bus = doubt.injections.reshape(-1, 2)
+        doubted = np.flatnonzero(by_bus.any(axis=1))
+        buses |= dict.fromkeys(doubted[largest_first(by_bus[doubted].sum(axis=1), DOUBTED_BUSES)].tolist())
+        variances = by_bus[[*buses]]
+        variances = variances * by_bus[doubted].sum() / max(variances.sum(), 1e-300)
     own = np.arange(len(valid)) == rewired[:, None]
-    return [*(likelihood.response.at_bus(bus) * valid for bus in buses), own.astype(float)]
+    directions = np.vstack([own, *(likelihood.response.at_bus(bus) * valid for bus in buses)])
+    return directions, np.concatenate([np.zeros(len(rewired)), variances.ravel()]), site
 
 
 def _orthonormal(gram: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Something else: free injections at one bus, at one branch's ends, or at a bus and its neighbours.
 
-Their variance is averaged over six decades. The model's errors are taken to be those of the best listed event.
+Their variance is averaged over six decades.
 """
 
 from typing import NamedTuple
@@ -43,8 +43,8 @@ def weigh_unlisted(search: Search) -> Unlisted:
     variances = np.geomspace(*tuning.unlisted_sizes, SCALES) ** 2
     joint = np.log(tuning.other_odds / (3 * SCALES * of_each))[:, None] + np.zeros(SCALES)
     joint += search.place_odds(sites)[:, None]
-    for one, own in search.best.views.items():
-        covariance, directions = own.covariance, 2 * one.sensitivity.buses
+    for one in search.likelihoods:
+        covariance, directions = one.covariance, 2 * one.sensitivity.buses
         whitened = covariance.whiten(one.change[None])[0]
         correlations, square = (
             np.concatenate([one.sensitivity.correlation(whitened), whitened]),

@@ -14,10 +14,10 @@ from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.catalog import switchings
 from gridsleuth.identify.distrust import BadChannels, frozen, trusted
 from gridsleuth.identify.infer import Observations, infer
-from gridsleuth.identify.likelihood import covariance_of, standing_for
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.posterior import Posterior
 from gridsleuth.identify.search.pool import log_sum
+from gridsleuth.identify.standing import covariance_of, standing_for
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import LEVEL, SETTLED
 from gridsleuth.model.arrays import Floats
