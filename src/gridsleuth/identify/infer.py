@@ -68,7 +68,7 @@ def infer(
 
     def searched(likelihoods: Sequence[Likelihood]) -> Search:
         search = start(likelihoods).run()
-        if thorough and search.surprised:
+        if thorough and search.surprise > tuning.surprise:
             search.widen()
         if most > 1:
             Combinations(search, tuning.asked_odds).grow(most)

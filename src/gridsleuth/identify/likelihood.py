@@ -115,7 +115,8 @@ class Likelihood(StudentT):
 
     @cached_property
     def projection(self) -> Projection:
-        return self.screen.project(self.change, self._darkness)
+        leniency = 1.0 if self.response.exact else self.tuning.field_leniency
+        return self.screen.project(self.change, self._darkness, leniency=leniency)
 
     def allowance(self, widening: float = 1.0) -> Allowance:
         tuning, drifts = self.tuning, self.conditions.settings.load_drift > 0

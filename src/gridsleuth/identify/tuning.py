@@ -7,6 +7,7 @@ from gridsleuth.identify.step_tuning import StepTuning
 from gridsleuth.model.constants import constant
 
 Allowances = tuple[float, float, float, float, float, float]  # the first fields of `search.bounds.Allowance`
+Misses = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +221,10 @@ class Tuning:
     shown: float = constant(0.02, "probability at which an event is solved anyway", "chosen")
     widening: float = constant(4.0, "times the allowances, when the best does not fit", "chosen", off=1.0)
     surprise: float = constant(10.0, "log-likelihood by which the best may beat its bound", "chosen", off=inf)
-    most_far_fetched: float = constant(100.0, "odds against a far worse linear fit", "measured", off=1.0)
+    # How much worse than the leader's a look-alike's linear fit may be: so many times the sum of the leader's own
+    # miss and a least one. Beyond that its odds fall by a power, as far as a most.
+    exact_misses: Misses = constant((10.0, 30.0, 1.0, 4.6), "log-likelihoods", "measured", off=(1, 1, 0, 0))
+    uncertain_misses: Misses = constant((2.0, 5.0, 3.0, 12.0), "log-likelihoods", "measured", off=(1, 1, 0, 0))
     rescreenings: int = constant(2, "searches under the errors of a new leader", "chosen", off=0)
     worth_rescreening: float = constant(5.0, "log-likelihood that those errors must gain", "chosen")
     search_work: float = constant(1.2e5, "solutions times buses, in one round of a search", "chosen")

@@ -120,20 +120,20 @@ class Search(Pool):
         return self.add(block, self.log_priors(catalog, rows, log_masses))
 
     @property
-    def surprised(self) -> bool:
-        """Whether the leader fits far better than its own bound allowed. Then so may others."""
-        bound = self.foreseen[self.leader][1] + self.shift(lenient=True)
-        return bound < self.scored[self.leader] - self.tuning.surprise
+    def surprise(self) -> float:
+        """By how much the leader fits better than its own bound allowed. So may others."""
+        return max(self.scored[self.leader] - self.foreseen[self.leader][1] - self.shift(lenient=True), 0.0)
 
-    def _far_fetched(self, linear: Floats, shift: float) -> Floats:
+    def _far_fetched(self, linear: Floats) -> Floats:
         """The log odds against an exact fit matching the leader's, given a `linear` one that is far worse.
 
         A look-alike's linear fingerprint is off by about as much as the leader's was.
         """
-        level = self.scored[self.leader] - shift
-        usual = 10 * (abs(self.foreseen[self.leader][0] - level) + 30)
+        tuning, level = self.tuning, self.scored[self.leader] - self.shift(lenient=True)
+        times, least, power, most = tuning.exact_misses if self.lead.response.exact else tuning.uncertain_misses
+        usual = times * (abs(self.foreseen[self.leader][0] - level) + least)
         misses = np.where(linear > -np.inf, level - linear, 0.0)
-        return np.log(np.clip(misses / usual, 1.0, self.tuning.most_far_fetched))
+        return np.minimum(power * np.log(np.maximum(misses / usual, 1.0)), most)
 
     def refine(self) -> None:
         batch, opening, buses = 1, 1, self.lead.sensitivity.buses
@@ -143,12 +143,12 @@ class Search(Pool):
         )
         site_bound = total_fit(self.likelihoods, site_misfits) + self._log_bus_prior
         while True:
-            joint, shift = self.log_joint(), self.shift(lenient=True)
+            joint, shift = self.log_joint(), self.shift(lenient=True) + min(self.surprise, self.tuning.surprise)
             entries, bound, floor = self._in_doubt(joint, shift)
             is_spent = left < np.inf and left - self.budget.left >= share
             # The first exact answers come before any bus is opened, so that there is a bar to clear.
             may_open = not is_spent and (len(self.scored) > 1 or not len(entries))
-            if may_open and self._open_sites(site_bound, bound.max(initial=floor) - shift, shift, opening):
+            if may_open and self._open_sites(site_bound, bound.max(initial=floor) - shift, opening):
                 opening *= 2
             elif len(entries) and not is_spent:
                 # A linear fingerprint can be far off, so the best bounds take turns with the best estimates.
@@ -183,13 +183,13 @@ class Search(Pool):
         bound = bound[entries]
         if total == -np.inf:
             return entries, bound, floor
-        bound -= self._far_fetched(self.estimate[entries], shift)
+        bound -= self._far_fetched(self.estimate[entries])
         chance = np.exp(joint[entries] - total)
         doubt = np.exp(np.minimum(bound - total, 50)) - chance
         worth = (doubt > material) | (chance > tuning.shown) | (joint[entries] > best)
         return entries[worth], bound[worth], floor
 
-    def _open_sites(self, site_bound: Floats, bar: float, shift: float, opening: int) -> bool:
+    def _open_sites(self, site_bound: Floats, bar: float, opening: int) -> bool:
         """Bring in the events of the buses with the best bounds, among those that could matter."""
         catalog, screens = self.catalog, [one.screen for one in self.likelihoods]
         wanted = np.flatnonzero(self._closed & (site_bound > bar))
@@ -199,7 +199,7 @@ class Search(Pool):
         listed = catalog.first[sites + 1] - catalog.first[sites]
         if bar > -np.inf:
             at_best = (one.projection.square - one.projection.gains[sites] for one in self.likelihoods)
-            bound -= self._far_fetched(total_fit(self.likelihoods, at_best), shift)
+            bound -= self._far_fetched(total_fit(self.likelihoods, at_best))
             # The bound lets a site take 2σ more of the noise than usual, which few of its events can do at once.
             most = np.sqrt(2 * self.lead.screen.spaces.ranks[sites]) if self.lead.response.exact else np.inf
             bound -= np.minimum(np.log(np.maximum(listed, 1)), most)

@@ -118,6 +118,7 @@ class _Form:
         used, gram = self.basis.any(axis=1), np.zeros((len(self.basis),) * 2)
         gram[used] = likelihood.covariance.whiten(self.basis[used]) @ self.basis.T
         self.square, self.site = max(float(gram[3, 3]), 0.0), slice(4, 4 + site)
+        self.loose = _orthonormal(gram[self.site, self.site])
         # Each doubt v about a row b adds v·b·bᵀ to Σ (Woodbury).
         sd = np.sqrt(np.concatenate([[0.0, 0.0, 0.0, doubt.size], variances]))[:, None]
         capacitance = np.eye(len(gram)) + sd * gram * sd.T
@@ -130,18 +131,21 @@ class _Form:
         combination[:3] = 1.0, -step[0], -step[1]
         misfit, loose = max(float(combination @ self.gram @ combination), 0.0), 0.0
         density = float(likelihood.log_density(misfit, self.log_determinant))
-        if tuning.loose_odds and len(basis := _orthonormal(self.gram[self.site, self.site])):
+        if tuning.loose_odds and len(self.loose):
+            seen, turn = np.linalg.eigh(self.loose @ self.gram[self.site, self.site] @ self.loose.T)
+            basis = turn.T @ self.loose
             along = basis @ self.gram[self.site] @ combination
-            variances = (tuning.looseness * LOOSENESS) ** 2 * self.square / len(basis)
-            shares = variances / (1 + variances)
-            misfits = np.maximum(misfit - shares * (along @ along), 0.0)
+            variances = (tuning.looseness * LOOSENESS[:, None]) ** 2 * self.square / len(basis)
+            widening = 1 + variances * np.maximum(seen, 0.0)
+            shares = variances / widening
+            misfits = np.maximum(misfit - shares @ along**2, 0.0)
             chances = np.where(LOOSENESS > 0, tuning.loose_odds / (len(LOOSENESS) - 1), 1 - tuning.loose_odds)
             joint = np.log(chances) + likelihood.log_density(
-                misfits, self.log_determinant + len(basis) * np.log1p(variances)
+                misfits, self.log_determinant + np.log(widening).sum(axis=1)
             )
             density, best = float(np.logaddexp.reduce(joint)), int(joint.argmax())
             misfit, loose = float(misfits[best]), 1 - math.exp(joint[0] - density)
-            combination[self.site] = -shares[best] * along @ basis
+            combination[self.site] = -(shares[best] * along) @ basis
         combination -= self.to_fit @ combination
         residual, side = combination @ self.basis, likelihood.side_evidence(self.outcome)
         density += float(likelihood.tails(residual[None])[0])
