@@ -48,6 +48,24 @@ def _whiten(normal: Floats, column: Floats) -> None:
         column[p] /= normal[p, p]
 
 
+@helper
+def _subtract_unmetered(wiring: Wiring, errors: Complexes, branch: int, blocks: Floats) -> None:
+    """With no channel on the branch V is Bᵀ, which reaches the multipliers alone."""
+    count = len(wiring.ends) >> 1
+    for pair in range(4):
+        one, other = branch + (pair >> 1) * count, branch + (pair & 1) * count
+        at = 16 * (wiring.home[one] if one == other else wiring.slot[one])
+        if at < len(blocks):
+            by_real = by_imaginary = 0j
+            for p in range(len(errors)):
+                by_real += errors[p, one].real * errors[p, other]
+                by_imaginary += errors[p, one].imag * errors[p, other]
+            blocks[at + 10] -= by_real.real
+            blocks[at + 11] -= by_real.imag
+            blocks[at + 14] -= by_imaginary.real
+            blocks[at + 15] -= by_imaginary.imag
+
+
 @kernel
 def _eliminate(
     wiring: Wiring,
@@ -63,13 +81,16 @@ def _eliminate(
     size, count, log_determinant = len(errors), len(wiring.ends) >> 1, 0.0
     v, normal = np.empty((8, size)), np.empty((size, size))  # Vᵀ, with the from end's rows first
     for branch in range(count):
+        if start[branch] == start[branch + 1]:
+            _subtract_unmetered(wiring, errors, branch, blocks)
+            continue
         own = members[start[branch] : start[branch + 1]]
         for p in range(size):
             for end in range(2):
                 error = errors[p, branch + end * count]
                 v[4 * end, p] = v[4 * end + 1, p] = 0.0
                 v[4 * end + 2, p], v[4 * end + 3, p] = -error.real, -error.imag
-            for q in range(size if len(own) else 0):
+            for q in range(size):
                 normal[p, q] = 1.0 if p == q else 0.0
         for k in own:
             direct, swap = out.shared[k], 4 * (terminal[k] >= count)
@@ -79,13 +100,13 @@ def _eliminate(
                     v[i ^ swap, p] -= weights[k] * direct[p] * out.rows[k, i]
                 for q in range(p + 1):
                     normal[p, q] += weights[k] * direct[p] * direct[q]
-        for p in range(size if len(own) else 0):  # Cholesky, a row at a time
+        for p in range(size):  # Cholesky, a row at a time
             _whiten(normal, normal[p, :p])
             for q in range(p):
                 normal[p, p] -= normal[p, q] ** 2
             normal[p, p] = np.sqrt(max(normal[p, p], 1.0))
             log_determinant += 2 * np.log(normal[p, p])
-        for i in range(8 if len(own) else 0):
+        for i in range(8):
             _whiten(normal, v[i])
         for k in own:
             _whiten(normal, out.shared[k])
@@ -95,8 +116,9 @@ def _eliminate(
         for pair in range(4):
             one, other = pair >> 1, pair & 1
             at = 16 * (wiring.home if one == other else wiring.slot)[branch + one * count]
-            for i in range(0 if len(own) else 2, 4 if at < len(blocks) else 0):
-                for j in range(0 if len(own) else 2, 4):
-                    for p in range(size):
-                        blocks[at + 4 * i + j] -= v[4 * one + i, p] * v[4 * other + j, p]
+            for k in range(16 if at < len(blocks) else 0):
+                total = 0.0
+                for p in range(size):
+                    total += v[4 * one + (k >> 2), p] * v[4 * other + (k & 3), p]
+                blocks[at + k] -= total
     return log_determinant

@@ -182,8 +182,9 @@ class Reconciler:
         fit = self._fit(start, valid, before, np.zeros(len(before))).with_outliers(
             usual, tuning.outlier_passes
         )
-        if max(fit.neighbours(EXACT), key=fit.log_evidence) == EXACT:
-            return Reconciled(start.point, fit.doubt(EXACT, least), fit.excess > 0, fit.log_evidence(EXACT))
+        exact = fit.log_evidence(EXACT)
+        if all(fit.log_evidence(other) <= exact for other in (usual, *fit.neighbours(EXACT))):
+            return Reconciled(start.point, fit.doubt(EXACT, least), fit.excess > 0, exact)
         unmoved, fit = fit, self._converged(fit, usual, before)
         if (grade := fit.likeliest(usual)) != usual:
             fit = self._converged(fit, grade, before)

@@ -224,7 +224,9 @@ class Tuning:
     # How much worse than the leader's a look-alike's linear fit may be: so many times the sum of the leader's own
     # miss and a least one. Beyond that its odds fall by a power, as far as a most.
     exact_misses: Misses = constant((10.0, 30.0, 1.0, 4.6), "log-likelihoods", "measured", off=(1, 1, 0, 0))
-    uncertain_misses: Misses = constant((2.0, 5.0, 3.0, 12.0), "log-likelihoods", "measured", off=(1, 1, 0, 0))
+    uncertain_misses: Misses = constant(
+        (2.0, 5.0, 3.0, 12.0), "log-likelihoods", "measured", off=(1, 1, 0, 0)
+    )
     rescreenings: int = constant(2, "searches under the errors of a new leader", "chosen", off=0)
     worth_rescreening: float = constant(5.0, "log-likelihood that those errors must gain", "chosen")
     search_work: float = constant(1.2e5, "solutions times buses, in one round of a search", "chosen")

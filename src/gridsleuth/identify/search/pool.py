@@ -176,7 +176,9 @@ class Pool:
             if one.response.exact and one.screen.covariance is not one.covariance:
                 fingerprint = self.results[self.leader][one].fingerprint
                 self.screened[one] = float(one.screened_misfits(fingerprint[None], 1.0).estimate[0])
-        by_view = [one.weight * np.array(_shifts(one, own, self.screened[one])) for one, own in best.views.items()]
+        by_view = [
+            one.weight * np.array(_shifts(one, own, self.screened[one])) for one, own in best.views.items()
+        ]
         self.best, self._shifts = best, tuple(np.sum(by_view, axis=0).tolist())
 
     def shift(self, lenient: bool) -> float:

@@ -21,7 +21,7 @@ from gridsleuth.model.change import Change
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
 
 ONLY_SITE = np.zeros(1, np.int64)
-PILOTS = 3  # tried, until one has a solution
+PILOTS = 3  # the best linear fits, which are solved to choose among them
 
 
 class Places(Protocol):
@@ -64,13 +64,17 @@ class Search(Pool):
         return self
 
     def pilot(self) -> Change:
-        """A first guess, from the linear fingerprints of single events."""
+        """A first guess, among the single events."""
         self._add_singles()
-        for entry in largest_first(self.estimate + self.log_prior, PILOTS).tolist():
-            change = self.change(entry)
-            if all(one.response.solve([one.shown(change)])[0] for one in self.likelihoods):
-                return change
-        return Change()
+        entries = largest_first(self.estimate + self.log_prior, PILOTS).tolist()
+        self.solve(entries)
+
+        def fit(entry: int) -> float:
+            results = self.results[entry].items()
+            misfits = (one.screened_misfits(own.fingerprint[None], 1.0).estimate for one, own in results)
+            return float(total_fit(self.likelihoods, misfits)[0] + self.log_prior[entry])
+
+        return self.change(max(self.results, key=fit)) if self.results else Change()
 
     def _add_singles(self) -> None:
         screens = [one.screen for one in self.likelihoods]
@@ -130,7 +134,9 @@ class Search(Pool):
         A look-alike's linear fingerprint is off by about as much as the leader's was.
         """
         tuning, level = self.tuning, self.scored[self.leader] - self.shift(lenient=True)
-        times, least, power, most = tuning.exact_misses if self.lead.response.exact else tuning.uncertain_misses
+        times, least, power, most = (
+            tuning.exact_misses if self.lead.response.exact else tuning.uncertain_misses
+        )
         usual = times * (abs(self.foreseen[self.leader][0] - level) + least)
         misses = np.where(linear > -np.inf, level - linear, 0.0)
         return np.minimum(power * np.log(np.maximum(misses / usual, 1.0)), most)
@@ -143,7 +149,10 @@ class Search(Pool):
         )
         site_bound = total_fit(self.likelihoods, site_misfits) + self._log_bus_prior
         while True:
-            joint, shift = self.log_joint(), self.shift(lenient=True) + min(self.surprise, self.tuning.surprise)
+            joint, shift = (
+                self.log_joint(),
+                self.shift(lenient=True) + min(self.surprise, self.tuning.surprise),
+            )
             entries, bound, floor = self._in_doubt(joint, shift)
             is_spent = left < np.inf and left - self.budget.left >= share
             # The first exact answers come before any bus is opened, so that there is a bar to clear.

@@ -79,7 +79,9 @@ class Screen:
         injected, direct = np.split(along, [2 * sensitivity.buses])
         return np.asarray((sensitivity.response(injected) + direct) * self.features.valid)
 
-    def project(self, change: Floats, darkness: float = 0.0, whitened: Floats | None = None, leniency: float = 1.0) -> Projection:
+    def project(
+        self, change: Floats, darkness: float = 0.0, whitened: Floats | None = None, leniency: float = 1.0
+    ) -> Projection:
         """`leniency` is how many times Σ the noise may be."""
         if whitened is None:
             whitened = self.covariance.whiten(change[None])[0]
@@ -90,7 +92,8 @@ class Screen:
         clearest, count = int((gained - self._chance_gains).argmax()), self.features.count
         signal = float(gained[clearest]) if gained[clearest] > self._chance_gains[clearest] else 0.0
         noise = min(
-            leniency * (count + 3 * (2 * count) ** 0.5), square - signal + bool(signal) * self._noise_gains[clearest]
+            leniency * (count + 3 * (2 * count) ** 0.5),
+            square - signal + bool(signal) * self._noise_gains[clearest],
         )
         return Projection(
             change,

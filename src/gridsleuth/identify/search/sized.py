@@ -48,7 +48,8 @@ def sized_block(
         for one, misfit in zip(likelihoods, fit.misfits, strict=True):
             allowance, projection = one.allowance(widening), one.projection
             error = (
-                allowance.usual_error
+                2
+                * allowance.usual_error
                 * allowance.of_length
                 * np.sqrt(np.maximum(one.null_misfit - misfit, 0.0))
             )
