@@ -8,7 +8,7 @@ from gridsleuth import Identifier, Settings, pmu_channels, solve_power_flow
 from gridsleuth.identify.catalog import build_catalog, scope_of
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
-from gridsleuth.identify.likelihood import standing_for
+from gridsleuth.identify.standing import standing_for
 from gridsleuth.identify.search.bounds import allowance_of
 from gridsleuth.identify.search.losses import UNKNOWN_LOSSES
 from gridsleuth.identify.search.screen import Screen

@@ -66,6 +66,11 @@ def _on_the_model(belief: Belief) -> Iterator[str]:
         )
     if any(one.reason == "noisy" for one in belief.bad):
         yield "The noise has heavy tails, so channels that are far off were given less weight."
+    for one in (one for one in belief.bad if one.reason == "unruly"):
+        yield (
+            f"Near bus {belief.network.bus_label(one.bus)} the grid also moved in a way that the model does not "
+            "account for. That may be a control, or a second and smaller event."
+        )
     if (offset := belief.offset).any():
         names = ", ".join(belief.probes.names[k] for k in np.flatnonzero(offset)[:8])
         yield f"No state of the model fits the level of {names}; only their changes were used."

@@ -9,7 +9,7 @@ import numpy as np
 from gridsleuth.events import parse_event
 from gridsleuth.identify.catalog import Catalog, Prior, build_catalog, scope_of
 from gridsleuth.identify.contradictions import Contradiction, StatusCheck
-from gridsleuth.identify.distrust import BadChannels, trusted
+from gridsleuth.identify.distrust import Suspicion, trusted
 from gridsleuth.identify.features import Features
 from gridsleuth.identify.noise.term import Conditions, Devices, Doubt
 from gridsleuth.identify.reconcile import Reconciled, Reconciler
@@ -36,7 +36,7 @@ class Belief:
     doubt: Doubt
     events: tuple[Event, ...] = ()  # since the file, in turn, without those that were undone
     corrections: tuple[Candidate, ...] = ()  # switchings that the file lacked, and that have been made
-    bad: tuple[BadChannels, ...] = ()
+    bad: tuple[Suspicion, ...] = ()
     # What the last reconciliation found.
     contradictions: tuple[Contradiction, ...] = ()
     mended: bool = False  # whether the topology was changed to agree with those
@@ -100,7 +100,7 @@ class Belief:
         absolute: bool = False,
         measured: bool = False,
     ) -> Conditions:
-        suspected = tuple(one for one in self.bad if one.reason in ("clock", "noisy"))
+        suspected = tuple(one for one in self.bad if one.adds_noise)
         return Conditions(
             response, absolute, measured, features, self.devices, self.doubt, self.settings, tuning, suspected
         )
@@ -148,7 +148,7 @@ class Belief:
             return self
         fit = self.fit(np.where(self.trusted, readings, np.nan), tuning)
         bad = tuple(one for one in self.bad if one.reason != "offset")
-        bad += (BadChannels("offset", fit.offset),) * bool(fit.offset.any())
+        bad += (Suspicion("offset", fit.offset),) * bool(fit.offset.any())
         cache = self.cache if fit.point is self.point else {}
         return replace(
             self,

@@ -9,7 +9,8 @@ import numpy as np
 from gridsleuth.identify.answer import diagnosis_of
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.distrust import frozen
-from gridsleuth.identify.infer import Observations, infer
+from gridsleuth.identify.infer import infer
+from gridsleuth.identify.inquiry import Observations
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.standing import standing_for
 from gridsleuth.identify.statuses import reconciled

@@ -118,6 +118,11 @@ class Likelihood(StudentT):
         leniency = 1.0 if self.response.exact else self.tuning.field_leniency
         return self.screen.project(self.change, self._darkness, leniency=leniency)
 
+    def log_density_of(self, residual: Floats) -> float:
+        return float(
+            self.log_density(self.covariance.distances(residual[None])[0], self.covariance.log_determinant)
+        )
+
     def allowance(self, widening: float = 1.0) -> Allowance:
         tuning, drifts = self.tuning, self.conditions.settings.load_drift > 0
         known = tuning.drifting_allowance if drifts else tuning.exact_allowance
@@ -165,7 +170,7 @@ class Likelihood(StudentT):
         flows = (
             self.features.valid
             & (probes.quantity == IM)
-            & (after > np.maximum(0.5 * self.before, self.tuning.live_current))
+            & (after > np.maximum(0.2 * self.before, self.tuning.live_current))
         )
         return self.tuning.still_flowing * bool((opened & flows).any())
 

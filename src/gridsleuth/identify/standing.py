@@ -81,7 +81,7 @@ def standing_for(
     belief: Belief, view: View, sites: Sites, valid: Bools, absolute: bool, measured: bool, tuning: Tuning
 ) -> Standing:
     """Kept for the next reading with the same channels."""
-    is_suspect = any(one.reason in ("clock", "noisy") for one in belief.bad)
+    is_suspect = any(one.adds_noise for one in belief.bad)
     grade = absolute and (belief.doubt.staleness, belief.doubt.roughness)
 
     def standing() -> Standing:

@@ -1,11 +1,11 @@
-"""The ways in which the sensors may have gone wrong that are worth a search of their own."""
+"""The ways in which the sensors or the model may have gone wrong that are worth a search of their own."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from gridsleuth.identify.distrust import BadChannels
+from gridsleuth.identify.distrust import Suspicion
 from gridsleuth.identify.explanation import Explanation
 from gridsleuth.model.arrays import Floats, largest_first
 
@@ -14,7 +14,7 @@ WORTH_A_SEARCH = math.log(0.1)  # estimated odds
 CAUCHY_MEAN, CAUCHY_SD = 2.0, 1.9  # of log(1 + z²), for noise half as wide again as stated
 
 
-def disagreeing(current: Explanation, usual: Explanation) -> Iterator[BadChannels]:
+def disagreeing(current: Explanation, usual: Explanation) -> Iterator[Suspicion]:
     """The worst-fitting phasors and their whole PMUs."""
     whole, tuning, probes = usual.search.lead, usual.search.tuning, usual.belief.probes
     valid, trusted = whole.features.valid, current.belief.trusted
@@ -37,11 +37,11 @@ def disagreeing(current: Explanation, usual: Explanation) -> Iterator[BadChannel
                 and (added | valid & ~trusted).sum() <= tuning.most_left_out * valid.sum()
             ):
                 seen.add(added.tobytes())
-                yield BadChannels("disagrees", added, log_odds + float(np.sum(log_density * added)))
+                yield Suspicion("disagrees", added, log_odds + float(np.sum(log_density * added)))
         misfit = misfit * (probes.pmu != probes.pmu[worst])
 
 
-def jumped_clock(usual: Explanation) -> BadChannels | None:
+def jumped_clock(usual: Explanation) -> Suspicion | None:
     """The PMU whose angles, turning together, would account for most of the change."""
     lead, probes = usual.search.lead, usual.belief.probes
     if lead.response.exact or not lead.conditions.free or lead.conditions.absolute:
@@ -59,7 +59,27 @@ def jumped_clock(usual: Explanation) -> BadChannels | None:
     if gains.max() < max(0.5 * (projection.square - lead.count), usual.search.tuning.outlier**2):
         return None
     channels = (pmu == tried[gains.argmax()]) & lead.features.is_angle
-    return BadChannels("clock", channels, math.log(usual.search.tuning.bad_pmu_odds / len(pmus)))
+    return Suspicion("clock", channels, math.log(usual.search.tuning.bad_pmu_odds / len(pmus)))
+
+
+def unruly_bus(usual: Explanation) -> Suspicion | None:
+    """Where injections would account for what the best event leaves, if that is the lesser part of the change."""
+    search, lead = usual.search, usual.search.lead
+    own, screen = search.best.views[lead], lead.screen
+    if lead.response.exact or lead.conditions.absolute or usual.fits[lead].local <= 1:
+        return None
+    left = screen.project(own.residual * screen.features.valid)
+    gains = screen.bus_gains(left)
+    bus = int(gains.argmax())
+    if gains[bus] > lead.null_misfit - own.misfit:
+        return None
+    columns = lead.response.at_bus(bus) * screen.features.valid
+    gram = screen.covariance.whiten(columns) @ columns.T
+    fitted = np.linalg.lstsq(gram, left.correlations[2 * bus : 2 * bus + 2], rcond=1e-3)[0]
+    log_odds = math.log(search.tuning.unruly_odds / len(gains))
+    return Suspicion(
+        "unruly", np.zeros(len(lead.change), bool), log_odds, None, bus, 0.5 * float(fitted @ fitted)
+    )
 
 
 def may_have_heavy_tails(usual: Explanation) -> bool:
@@ -70,7 +90,7 @@ def may_have_heavy_tails(usual: Explanation) -> bool:
     return bool(log_odds > WORTH_A_SEARCH) and not (conditions.measured or conditions.absolute)
 
 
-def heavy_tails(current: Explanation, usual: Explanation) -> BadChannels:
+def heavy_tails(current: Explanation, usual: Explanation) -> Suspicion:
     """With the variance that EM gives Cauchy's noise, for the residuals of the best event so far."""
     lead = usual.search.lead
     valid, excess = lead.features.valid, np.zeros(len(lead.change))
@@ -79,7 +99,7 @@ def heavy_tails(current: Explanation, usual: Explanation) -> BadChannels:
     excess[valid] = (
         0.5 * (np.maximum(squares, max(np.median(squares), 1.0)) - 1) * usual.fits[lead].variances[valid]
     )
-    return BadChannels("noisy", valid, math.log(usual.search.tuning.heavy_tail_odds), excess)
+    return Suspicion("noisy", valid, math.log(usual.search.tuning.heavy_tail_odds), excess)
 
 
 def is_cauchy(current: Explanation, usual: Explanation) -> bool:

@@ -109,6 +109,7 @@ class Tuning:
     unasked_odds: float = constant(0.01, "of a second event", "chosen")
     neighbour_odds: float = constant(0.005, "of a second event at a bus of the first", "typical", off=0.0)
     other_odds: float = constant(0.01, "of something that is not listed", "chosen")
+    unruly_odds: float = constant(0.01, "that some bus responds as no model has it", "chosen")
     heavy_tail_odds: float = constant(0.02, "that the sensors' noise is Cauchy's", "chosen")
     heavy_tail_passes: int = constant(5, "of EM, at most", "chosen")
     doubtful: float = constant(0.05, "chance of something else that starts a search for a pair", "chosen")

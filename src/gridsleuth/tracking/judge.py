@@ -11,8 +11,9 @@ from gridsleuth.events.none import NONE
 from gridsleuth.events.reclose import LONGEST_DEAD_TIME_S
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.catalog import Prior
-from gridsleuth.identify.distrust import BadChannels, frozen, trusted
-from gridsleuth.identify.infer import Observations, infer
+from gridsleuth.identify.distrust import Suspicion, frozen, trusted
+from gridsleuth.identify.infer import infer
+from gridsleuth.identify.inquiry import Observations
 from gridsleuth.identify.observation import Observation, Span
 from gridsleuth.identify.posterior import Posterior
 from gridsleuth.identify.statuses import reconciled
@@ -32,7 +33,7 @@ class Reading(NamedTuple):
 
     observations: Observations  # by falling authority
     families: Prior
-    bad: tuple[BadChannels, ...]
+    bad: tuple[Suspicion, ...]
     spans: tuple[Span, Span]
     unsteady_s: float | None = None  # where something more began, so that the settled window ends there
     separation: Separation | None = None
@@ -72,17 +73,17 @@ class Judge:
         sound = trusted(self._frozen((start_s, end_s)), len(self.probes))
         return np.where(sound, self.windows.level(start_s, end_s), np.nan)
 
-    def _frozen(self, *spans: Span) -> tuple[BadChannels, ...]:
+    def _frozen(self, *spans: Span) -> tuple[Suspicion, ...]:
         windows = (values for span in spans if len(values := self.raw.between(*span).values) >= 5)
         return tuple(
             bad for one in windows for bad in frozen(self.probes, np.fmax.reduce(one) - np.fmin.reduce(one))
         )
 
-    def sawtooth(self, start_s: float, end_s: float) -> tuple[BadChannels, ...]:
+    def sawtooth(self, start_s: float, end_s: float) -> tuple[Suspicion, ...]:
         """A large reset dents the PMU's magnitudes too, so all of it is left out unless nothing would remain."""
         angles, pmu = self.detector.sawtooth_columns(start_s, end_s), self.probes.pmu
         whole = np.isin(pmu, pmu[angles])
-        return (BadChannels("sawtooth", angles if whole.all() else whole),) if angles.any() else ()
+        return (Suspicion("sawtooth", angles if whole.all() else whole),) if angles.any() else ()
 
     def disturbance(self, step: Step, quiet: Span, sequel: Step | None = None) -> Disturbance:
         whole = Disturbance(
@@ -103,9 +104,7 @@ class Judge:
         observations[JUMP] = replace(observations[JUMP], weight=weight)
         return Reading(observations, self._families(step), bad, observations[JUMP].spans)
 
-    def all_frames(
-        self, step: Step, disturbance: Disturbance, bad: tuple[BadChannels, ...]
-    ) -> Reading | None:
+    def all_frames(self, step: Step, disturbance: Disturbance, bad: tuple[Suspicion, ...]) -> Reading | None:
         """None where no channel has readings on both sides."""
         tuning, detector, families = self.tuning, self.detector, self._families(step)
         end_s, last_s = (
@@ -144,7 +143,7 @@ class Judge:
         return Reading(observations, families, bad, spans, None, separation) if lasting else None
 
     def while_steady(
-        self, step: Step, disturbance: Disturbance, bad: tuple[BadChannels, ...]
+        self, step: Step, disturbance: Disturbance, bad: tuple[Suspicion, ...]
     ) -> Reading | None:
         """With the settled window cut short, if it is not one ringdown around one level."""
         end_s, last_s = (
@@ -160,7 +159,7 @@ class Judge:
         return reading and reading._replace(unsteady_s=steady_s)
 
     def _observe(
-        self, views: Sequence[View], disturbance: Disturbance, bad: Sequence[BadChannels]
+        self, views: Sequence[View], disturbance: Disturbance, bad: Sequence[Suspicion]
     ) -> dict[View, Observation]:
         """Those that have any reading. A textbook grid needs only the first."""
         windows, useful = self.windows, trusted(bad, len(self.probes)) & self.probes.informative

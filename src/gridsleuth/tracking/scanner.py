@@ -12,7 +12,7 @@ from gridsleuth.events.reclose import LONGEST_DEAD_TIME_S
 from gridsleuth.identify.answer import diagnosis_of, distrusted
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.contradictions import Contradiction
-from gridsleuth.identify.distrust import BadChannels, trusted
+from gridsleuth.identify.distrust import Suspicion, trusted
 from gridsleuth.identify.posterior import Posterior
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import SETTLED
@@ -301,7 +301,7 @@ class Scanner:
             return False
         return True
 
-    def _without_resets(self, bad: BadChannels, offset_s: float) -> list[Finding]:
+    def _without_resets(self, bad: Suspicion, offset_s: float) -> list[Finding]:
         """Put the steps that the other PMUs show in the place of those nearby. A run of resets is told once."""
         reach_s, first, is_new = (
             self.tuning.settled_s[1],

@@ -13,6 +13,7 @@ from gridsleuth.identify.noise.sensors import SensorNoise
 from gridsleuth.identify.noise.swings import Swings
 from gridsleuth.identify.noise.term import NoiseTerm
 from gridsleuth.identify.noise.unmodelled import Unmodelled
+from gridsleuth.identify.noise.unruly import UnrulyBus
 
 TERMS: tuple[NoiseTerm, ...] = (
     SensorNoise(),
@@ -27,4 +28,5 @@ TERMS: tuple[NoiseTerm, ...] = (
     Unmodelled(),
     BranchParameters(),
     BadPmus(),
+    UnrulyBus(),
 )

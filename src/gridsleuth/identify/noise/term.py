@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridsleuth.identify.distrust import BadChannels
+from gridsleuth.identify.distrust import Suspicion
 from gridsleuth.identify.features import Features
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.response import Outcome
@@ -98,6 +98,10 @@ class Devices:
         before, after = (drawn[first : first + len(self.bus)] for drawn in (self.point.drawn, outcome.drawn))
         return np.asarray((after == 0) & (before != 0))
 
+    def switched(self, outcome: Outcome) -> Bools:
+        """Those of them whose bus stays alive. The others still run under a rival event that cuts nothing off."""
+        return np.asarray(self.lost(outcome) & (outcome.state[2 * self.bus + 1] > 0))
+
     def by_bus(self, variances: Floats) -> Noise:
         summed = [np.bincount(self.bus, part, len(self.point.vm)) for part in variances]
         return Noise(injections=np.column_stack(summed).ravel().astype(float))
@@ -126,7 +130,7 @@ class Conditions(NamedTuple):
     doubt: Doubt
     settings: Settings
     tuning: Tuning
-    bad: tuple[BadChannels, ...] = ()  # those that are still used
+    bad: tuple[Suspicion, ...] = ()  # those that are still used
 
     @property
     def free(self) -> bool:

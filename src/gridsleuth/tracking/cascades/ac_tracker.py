@@ -12,8 +12,9 @@ from gridsleuth.events.line import LINE, LineTrip
 from gridsleuth.identify.answer import diagnosis_of
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.catalog import switchings
-from gridsleuth.identify.distrust import BadChannels, frozen, trusted
-from gridsleuth.identify.infer import Observations, infer
+from gridsleuth.identify.distrust import Suspicion, frozen, trusted
+from gridsleuth.identify.infer import infer
+from gridsleuth.identify.inquiry import Observations
 from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.posterior import Posterior
 from gridsleuth.identify.search.pool import log_sum
@@ -124,7 +125,7 @@ class AcTracker:
         )
         return of_levels < of_changes
 
-    def _judge(self, observation: Observation, bad: tuple[BadChannels, ...]) -> list[Posterior]:
+    def _judge(self, observation: Observation, bad: tuple[Suspicion, ...]) -> list[Posterior]:
         """A wrong history fits nothing, so second events and bad PMUs are sought only if the best needs them."""
         observations: Observations = {LEVEL if observation.before is None else SETTLED: observation}
         beliefs = [replace(self._courses[node].present, bad=bad, moved=None) for node in self.beam.nodes]
