@@ -106,10 +106,11 @@ class Belief:
         )
 
     def catalog(self, prior: Prior) -> Catalog:
-        families = tuple(prior)
-        return self.kept(
-            families, lambda: build_catalog(scope_of(self.point, self.probes, self.settings), families)
-        )
+        def build() -> Catalog:
+            scope = scope_of(self.point, self.probes, self.settings)
+            return build_catalog(scope, tuple(prior), self.kept("hypotheses", dict))
+
+        return self.kept(tuple(prior), build)
 
     def after(self, event: Event) -> "Belief":
         """The one way in which a topology is carried forward. Raises `PowerFlowError` if there is no solution."""

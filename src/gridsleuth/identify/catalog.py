@@ -113,9 +113,13 @@ def scope_of(point: OperatingPoint, probes: Probes | None, settings: Settings) -
     )
 
 
-def build_catalog(scope: Scope, families: Sequence[Family]) -> Catalog:
-    families = tuple(dict.fromkeys([NONE, *families]))
-    return catalog_of(scope, families, [family.hypotheses(scope) for family in families])
+def build_catalog(
+    scope: Scope, families: Sequence[Family], known: dict[Family, Hypotheses] | None = None
+) -> Catalog:
+    """`known` keeps each family's hypotheses for other catalogs of this scope."""
+    families, known = tuple(dict.fromkeys([NONE, *families])), {} if known is None else known
+    known |= {family: family.hypotheses(scope) for family in families if family not in known}
+    return catalog_of(scope, families, [known[family] for family in families])
 
 
 def listed_events(

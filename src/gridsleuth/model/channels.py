@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from gridsleuth.model.errors import InputError
 from gridsleuth.model.network import Network, Port
@@ -29,6 +30,7 @@ class Channel:
     circuit: str | None = None  # None: a quantity of the bus itself
 
     @staticmethod
+    @lru_cache(maxsize=1 << 15)
     def parse(name: str) -> "Channel | None":
         """The channel that a column name stands for, or None if it is not a channel name."""
         if match := _AT_BUS.fullmatch(name.strip()):

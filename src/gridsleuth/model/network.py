@@ -1,7 +1,6 @@
 """The network model, and the names of its elements."""
 
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections import defaultdict
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -121,12 +120,12 @@ class Network:
         """The `k` of `#k` for each branch."""
         ends = (self.branches.from_bus, self.branches.to_bus)
         pairs = np.minimum(*ends) * len(self.buses) + np.maximum(*ends)
-        return _ids_within(pairs.tolist(), self.branches.circuit.tolist())
+        return _ids_within(pairs, self.branches.circuit.tolist())
 
     @cached_property
     def unit_ids(self) -> list[str]:
         """The `k` of `#k` for each generator."""
-        return _ids_within(self.generators.bus.tolist(), self.generators.unit.tolist())
+        return _ids_within(self.generators.bus, self.generators.unit.tolist())
 
     @cached_property
     def _bus_by_number(self) -> dict[int, int]:
@@ -146,8 +145,9 @@ class Network:
     def branch_index(self, one_end: int, other_end: int, circuit: str = "1") -> int:
         """The row of a branch, given its buses' numbers in either order."""
         near, far = self.bus_index(one_end), self.bus_index(other_end)
-        at_near = self.branches_at(near)
-        rows = at_near[self.branches.from_bus[at_near] + self.branches.to_bus[at_near] == near + far].tolist()
+        count, bus = len(self.branches), self.terminal_bus
+        ends = (end for end in self.terminals_at(near).tolist() if end < 2 * count)
+        rows = sorted({end % count for end in ends if bus[(end + count) % (2 * count)] == far})
         return _pick(rows, self.circuit_ids, circuit, "circuit", f"between buses {one_end} and {other_end}")
 
     def generator_index(self, bus_number: int, unit: str = "1") -> int:
@@ -161,15 +161,17 @@ class Network:
         return f"{number} ({name})" if name and name != str(number) else str(number)
 
 
-def _ids_within(groups: Sequence[Hashable], given: Sequence[str]) -> list[str]:
+def _ids_within(groups: Ints, given: list[str]) -> list[str]:
     """The file's ids where they tell a group's members apart, and otherwise 1, 2, ... in file order."""
-    repeats = Counter(zip(groups, given, strict=True))
-    counted = {group for (group, label), times in repeats.items() if times > 1 or not label.isalnum()}
-    seen: dict[Hashable, int] = {}
-    ids = []
-    for group, label in zip(groups, given, strict=True):
-        seen[group] = position = seen.get(group, 0) + 1
-        ids.append(str(position) if group in counted else label)
+    _, which, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    ids, members = [label if label.isalnum() else "1" for label in given], defaultdict(list)
+    shared = np.flatnonzero(sizes[which] > 1)
+    for row, group in zip(shared.tolist(), which[shared].tolist(), strict=True):
+        members[group].append(row)
+    for rows in members.values():
+        if len({given[row] for row in rows if given[row].isalnum()}) < len(rows):
+            for position, row in enumerate(rows, 1):
+                ids[row] = str(position)
     return ids
 
 

@@ -197,9 +197,8 @@ def _as_in(network: Network, channel: Channel) -> Channel:
     port, row = network.element_of(channel.terminal(network))
     if port == Port.METER:
         return channel
-    return replace(
-        channel, circuit=(network.unit_ids if port == Port.GENERATOR else network.circuit_ids)[row]
-    )
+    circuit = (network.unit_ids if port == Port.GENERATOR else network.circuit_ids)[row]
+    return channel if circuit == channel.circuit else replace(channel, circuit=circuit)
 
 
 def some_of(names: Sequence[str], most: int = 6) -> str:

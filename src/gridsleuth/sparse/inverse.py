@@ -67,6 +67,9 @@ def inverse_among(size: BlockSize, pattern: Pattern, inverse: Inverse, nodes: In
     only until the nodes still in play form a clique of the factors, where the selected inverse takes over.
     """
     b, count, lower = len(size), len(nodes), len(pattern.order)
+    dense = np.empty((count * b, count * b))
+    if count <= 2 and _read_off(size, pattern, inverse.selected, nodes, dense):
+        return dense
     # The steps in play, in order. Each has a block row of L⁻¹E in `right`, and a block column of EᵀU⁻¹ in `left`.
     steps, rows = _climb(pattern, nodes)
     right = np.zeros(len(steps) * count * b * b)
@@ -114,12 +117,37 @@ def inverse_among(size: BlockSize, pattern: Pattern, inverse: Inverse, nodes: In
                 weight = flip(weight) if is_symmetric(size) else weight
                 for j in range(count):
                     _subtract(size, total, i * count + j, weight @ block_at(size, carried, r * count + j))
-    dense = np.empty((count * b, count * b))
-    for i in range(count):
-        for j in range(count):
-            for k in range(b * b):
-                dense[i * b + k // b, j * b + k % b] = total[(i * count + j) * b * b + k]
+    for k in range(count * count):
+        _place(b, total, k, False, dense, k // count, k % count)
     return dense
+
+
+@helper
+def _place(b: int, blocks: Floats, slot: int, flipped: bool, dense: Floats, row: int, column: int) -> None:
+    for i in range(b):
+        for j in range(b):
+            dense[row * b + i, column * b + j] = blocks[slot * b * b + (j * b + i if flipped else i * b + j)]
+
+
+@helper
+def _read_off(size: BlockSize, pattern: Pattern, selected: Floats, nodes: Ints, dense: Floats) -> bool:
+    """The block of one node, or of two that the pattern couples, as at most sites."""
+    b, lower, entries, has_upper = len(size), len(pattern.order), len(pattern.later), not is_symmetric(size)
+    for k in range(len(nodes) * len(nodes)):
+        i, j = k >> 1, k & 1
+        slot, is_upper = nodes[i], pattern.step[nodes[i]] < pattern.step[nodes[j]]
+        if i != j:
+            step, later = pattern.step[nodes[i if is_upper else j]] + 0, nodes[j if is_upper else i]
+            slot = pattern.start[step] + 0
+            while slot < pattern.start[step + 1] and pattern.later[slot] != later:
+                slot += 1
+            if slot == pattern.start[step + 1]:
+                return False
+            slot += lower
+        _place(
+            b, selected, slot + entries * (is_upper and has_upper), is_upper and not has_upper, dense, i, j
+        )
+    return True
 
 
 @helper

@@ -48,12 +48,19 @@ def sawtooth_pmus(frames: Frames, rotation: Floats, sensors: Sensors) -> list[in
 
 def _one_angle_each(frames: Frames, sensors: Sensors) -> tuple[Ints, Floats]:
     """The voltage's, or failing that the largest current's."""
-    values = filled(frames)
-    currents = values[:, sensors.real] + 1j * values[:, sensors.imaginary]
+    missing = np.isnan(frames.values).sum(axis=0)
+    usable = np.isin(sensors.quantity, ("va", "ia")) & (2 * missing < len(frames.offsets))
+    has_voltage = np.isin(sensors.pmu, sensors.pmu[usable & (sensors.quantity == "va")])
+    values = filled(
+        Frames(frames.offsets, np.where(has_voltage & (sensors.quantity != "va"), 0.0, frames.values))
+    )
+    real, imaginary = (part[~has_voltage[part]] for part in (sensors.real, sensors.imaginary))
+    currents = values[:, real] + 1j * values[:, imaginary]
     merit = np.where(sensors.quantity == "va", np.inf, 0.0)
-    merit[sensors.imaginary] = np.abs(currents).sum(axis=0)
-    values[:, sensors.imaginary] = np.unwrap(np.angle(currents), axis=0)
-    usable = np.isin(sensors.quantity, ("va", "ia")) & (2 * np.isnan(frames.values).sum(axis=0) < len(values))
+    merit[imaginary], values[:, imaginary] = (
+        np.abs(currents).sum(axis=0),
+        np.unwrap(np.angle(currents), axis=0),
+    )
     ranked = np.flatnonzero(usable)[np.argsort(-merit[usable], kind="stable")]
     pmus, best = np.unique(sensors.pmu[ranked], return_index=True)
     return pmus, values[:, ranked[best]]

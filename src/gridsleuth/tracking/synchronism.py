@@ -26,7 +26,7 @@ def find_separation(
 ) -> Separation | None:
     """From the frames after a disturbance, as they were read. A PMU on a dead bus is on no side."""
     offsets = raw_frames.offsets
-    if len(offsets) < 2 * tuning.side:
+    if len(offsets) < 2 * tuning.side or _widest_swing(columns, raw_frames) < 0.25 * tuning.least_slip:
         return None
     buses, angles, voltages = _live_pmus(columns, raw_frames, tuning)
     if len(buses) < 2:
@@ -61,6 +61,14 @@ def find_separation(
     is_tied = is_dragged or beat > tuning.slip_beat or np.abs(slips_hz).max() > tuning.fastest_island_hz
     sides = tuple(tuple(sorted(buses[k] for k in group)) for group in groups)
     return Separation("pole slipping" if is_tied else "islands", sides, tuple(slips_hz.tolist()))
+
+
+def _widest_swing(columns: Sequence[Column], frames: Frames) -> float:
+    """Of any voltage's angle against the others'. Two of them part by no more than four times this."""
+    angles = frames.values[:, [column.quantity == "va" for column in columns]]
+    phasors = np.nan_to_num(np.exp(1j * np.radians(angles.astype(float))))
+    phasors *= phasors.sum(axis=1, keepdims=True).conj()
+    return float(np.abs(np.angle(phasors * phasors.sum(axis=0).conj()) * (phasors != 0)).max(initial=0.0))
 
 
 def _live_pmus(

@@ -139,14 +139,18 @@ def _direct(gram: Gram, one: int, other: int) -> float:
 def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces, sites: Ints) -> None:
     """With K⁻¹ = [[P, Q], [Qᵀ, −M]]: GᵀΣ⁻¹G = M, GᵀΣ⁻¹ = QᵀHᵀR⁻¹ and Σ⁻¹ = R⁻¹ − R⁻¹·H·P·Hᵀ·R⁻¹."""
     channel_base, width = 2 * len(pattern.order), len(gram.core)
+    most = 0
+    for site in sites:
+        most = max(most, spaces.start[site + 1] - spaces.start[site])
+    # Each direction is a combination of at most eight of the block's columns.
+    where, factor, buses = np.empty((most, 8), np.int64), np.empty((most, 8)), np.empty(most, np.int64)
+    work, basis, bent = np.empty((most, most)), np.empty((most, most)), np.empty(width)
     for site in sites:
         directions = spaces.directions[spaces.start[site] : spaces.start[site + 1]]
-        size, nodes = len(directions), np.empty(spaces.buses[site], np.int64)
+        size, nodes = len(directions), buses[: spaces.buses[site]]
         for k in range(len(nodes)):
             nodes[k] = directions[2 * k] >> 1
         block = inverse_among(QUADS, pattern, gram.inverse, nodes)
-        # Each direction is a combination of at most eight of the block's columns.
-        where, factor = np.zeros((size, 8), np.int64), np.zeros((size, 8))
         for i in range(size):
             if i < 2 * len(nodes):
                 where[i, 0], factor[i, 0] = 4 * (i >> 1) + 2 + (i & 1), -1.0
@@ -155,7 +159,6 @@ def _fill_grams(pattern: Pattern, rows: Rows, gram: Gram, spaces: Subspaces, sit
             for k in range(8):
                 where[i, k] = 4 * local_index(nodes, rows.far[row] if k >> 2 else rows.own[row]) + (k & 3)
                 factor[i, k] = gram.weights[row] * gram.coupling.rows[row, k]
-        work, basis, bent = np.empty((size, size)), np.empty((size, size)), np.empty(width)
         for i in range(size):
             for a in range(width):
                 bent[a] = 0.0
