@@ -4,6 +4,7 @@ python benchmarks/speed.py compare | scale | recording | startup [--events N] [-
 """
 
 import argparse
+import compileall
 import json
 import os
 import resource
@@ -233,10 +234,12 @@ def startup():
             lambda: subprocess.run(line, env=os.environ | environment, capture_output=True, check=True)
         )[0]
 
+    compileall.compile_dir(Path(gridsleuth.__file__).parent, quiet=1)  # as an installer does
     print(f"--help: {min(command('--help') for _ in range(5)):.2f} s")
     with tempfile.TemporaryDirectory() as cache:
-        first, second = (command("demo", "--json", NUMBA_CACHE_DIR=cache) for _ in range(2))
-    print(f"demo: {first:.0f} s the first time, {second:.1f} s the second")
+        demo = "demo", "--json", "--report", str(Path(cache, "demo.html"))
+        first, *later = (command(*demo, NUMBA_CACHE_DIR=cache) for _ in range(6))
+    print(f"demo: {first:.0f} s the first time, then {np.median(later):.1f} s")
 
 
 def main():

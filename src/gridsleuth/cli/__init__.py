@@ -1,5 +1,7 @@
 """The `gridsleuth` command: arguments and printing only. Heavy imports wait inside each command."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -25,6 +27,7 @@ from gridsleuth.cli import (
 )
 from gridsleuth.model.errors import GridsleuthWarning, InputError
 
+YOUNG_OBJECTS = 100_000  # between collections; at Python's 700, they take a quarter of the start-up
 BAD_INPUT = 2
 
 app = typer.Typer(
@@ -77,6 +80,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # a last collection would only delay the exit
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a Windows code page may lack a letter of a bus name
