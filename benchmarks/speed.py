@@ -227,19 +227,25 @@ def recording(minutes=10):
     )
 
 
-def startup():
-    def command(*arguments, **environment):
-        line = [sys.executable, "-m", "gridsleuth", *arguments]
-        return timed(
-            lambda: subprocess.run(line, env=os.environ | environment, capture_output=True, check=True)
-        )[0]
+def command_seconds(*arguments, **environment):
+    line = [sys.executable, "-m", "gridsleuth", *arguments]
+    return timed(lambda: subprocess.run(line, env=os.environ | environment, capture_output=True, check=True))[
+        0
+    ]
 
+
+def demo_seconds():
+    """The first time, and later."""
     compileall.compile_dir(Path(gridsleuth.__file__).parent, quiet=1)  # as an installer does
-    print(f"--help: {min(command('--help') for _ in range(5)):.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         demo = "demo", "--json", "--report", str(Path(cache, "demo.html"))
-        first, *later = (command(*demo, NUMBA_CACHE_DIR=cache) for _ in range(6))
-    print(f"demo: {first:.0f} s the first time, then {np.median(later):.1f} s")
+        first, *later = (command_seconds(*demo, NUMBA_CACHE_DIR=cache) for _ in range(6))
+    return first, np.median(later)
+
+
+def startup():
+    print("demo: {:.0f} s the first time, then {:.1f} s".format(*demo_seconds()))
+    print(f"--help: {min(command_seconds('--help') for _ in range(5)):.2f} s")
 
 
 def main():

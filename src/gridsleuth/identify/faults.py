@@ -126,7 +126,7 @@ def locate_fault(belief: Belief, view: View, observation: Observation, tuning: T
     )
     moved, student = (
         features.phasor_sizes(features.local(change)),
-        StudentT(tuning.field_freedom, features.count, tuning),
+        StudentT(tuning.field_freedom, features.count, tuning.least_scale),
     )
     sites = MoveTable.regular(np.column_stack([rows, rows + count]), OFF)
     site, terminals, powers, buses = _places(sensitivity, network, rows, tuning)

@@ -12,7 +12,7 @@ from gridsleuth.identify.distrust import frozen
 from gridsleuth.identify.infer import infer
 from gridsleuth.identify.inquiry import Observations
 from gridsleuth.identify.observation import Observation
-from gridsleuth.identify.standing import standing_for
+from gridsleuth.identify.standing import work_ahead
 from gridsleuth.identify.statuses import reconciled
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import LEVEL, SETTLED
@@ -30,16 +30,13 @@ class Identifier:
     def __init__(self, network: Network, channels: Sequence[str], settings: Settings | None = None) -> None:
         self.network, self.settings = network, settings or Settings()
         self.belief, self.families = Belief.filed(network, channels, self.settings), self.settings.prior()
-        self.probes, catalog = self.belief.probes, self.belief.catalog(self.families)
-        catalog.log_masses(self.families)  # refuses kinds of which there is no event
-        sensitivity = self.belief.response(self.settings.response, self.tuning).sensitivity
-        standing = standing_for(
-            self.belief, SETTLED, catalog.sites, sensitivity.usable, False, False, self.tuning
-        )
-        (standing.screen if self.settings.response == "textbook" else standing.prints).prepare(
-            np.arange(catalog.sites.singles)
-        )
-        self.belief.brought_to(sensitivity.base, self.tuning)  # factors what readings that agree will need
+        self.probes = self.belief.probes
+        self.belief.catalog(self.families).log_masses(
+            self.families
+        )  # refuses kinds of which there is no event
+        work_ahead(self.belief, SETTLED, self.families, self.tuning)
+        base = self.belief.response(self.settings.response, self.tuning).sensitivity.base
+        self.belief.brought_to(base, self.tuning)  # factors what readings that agree will need
 
     def identify(self, before: Mapping[str, Any] | None, after: Mapping[str, Any]) -> Diagnosis:
         """Readings are mappings or pandas Series by channel name. Without `before`, the model stands in."""

@@ -63,12 +63,12 @@ class Likelihood(StudentT):
         self.weights = valid / np.maximum(self.noise.channels, 1e-300)
         self._darkness = float((self.weights * self.change**2)[self._dark].sum())
         self._is_final = self.response.exact
-        super().__init__(
-            tuning.textbook_freedom if self.response.exact else tuning.field_freedom, features.count, tuning
-        )
+        freedom = tuning.textbook_freedom if self.response.exact else tuning.field_freedom
+        least_scale = tuning.least_level_scale if self.response.name == "level" else tuning.least_scale
+        super().__init__(freedom, features.count, least_scale)
 
     def expecting(self, change: Change) -> "Likelihood":
-        """With the errors that an event like this one causes, at the size that the readings give it.
+        """With the errors that an event like this one causes.
 
         Whatever fits the readings moves the grid about as much. With errors of its own, the smaller of two like
         events would always win.
@@ -76,15 +76,8 @@ class Likelihood(StudentT):
         other, change = copy(self), self.shown(change)
         other.noise, other._is_final = self._quiet, True
         if not change.is_empty and (outcome := self.response.solve([change])[0]):
-            fingerprint, most = self.fingerprints([outcome])[0], self.tuning.most_rescaling
-            whitened = self.covariance.whiten(fingerprint[None])[0]
-            size = float(
-                np.clip(whitened @ self.change / max(whitened @ fingerprint, 1e-300), 1 / most, most)
-            )
-            caused = Noise().plus(
-                term.caused(self.conditions, change, outcome) for term in self._standing.terms
-            )
-            other.noise = self._quiet.plus([caused.times(size)])
+            caused = (term.caused(self.conditions, change, outcome) for term in self._standing.terms)
+            other.noise = self._quiet.plus(caused)
         for name in ("screen", "projection", *["covariance"] * (other.noise is not self.noise)):
             vars(other).pop(name, None)
         return other

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridsleuth.identify.belief import Belief, Made
-from gridsleuth.identify.catalog import Sites
+from gridsleuth.identify.catalog import Prior, Sites
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
 from gridsleuth.identify.noise.sensors import reading_noise
@@ -91,3 +91,12 @@ def standing_for(
 
     key = view, id(sites), valid.tobytes(), grade, measured, tuning
     return standing() if is_suspect else _recent(belief.kept("standing", dict), key, standing, _room(belief))
+
+
+def work_ahead(belief: Belief, view: View, families: Prior, tuning: Tuning, measured: bool = False) -> None:
+    """Leaves in the belief's cache what this view needs whatever is read, and whichever channels drop out."""
+    sites, response = belief.catalog(families).sites, belief.response(view.response(belief.settings), tuning)
+    standing = standing_for(belief, view, sites, response.sensitivity.usable, False, measured, tuning)
+    (standing.screen if response.exact and not measured else standing.prints).prepare(
+        np.arange(sites.singles)
+    )

@@ -4,16 +4,15 @@ import math
 
 import numpy as np
 
-from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.arrays import Floats
 
 
 class StudentT:
     """Below a knee its tails are normal, since a generous error model must not add to the confidence."""
 
-    def __init__(self, freedom: float, count: int, tuning: Tuning) -> None:
+    def __init__(self, freedom: float, count: int, least_scale: float) -> None:
         self.freedom, self.count, self._power = freedom, count, 0.5 * (freedom + count)
-        self._knee: float = max(2 * self._power * tuning.least_scale, freedom)
+        self._knee: float = max(2 * self._power * least_scale, freedom)
         self._constant = (
             math.lgamma(self._power) - math.lgamma(freedom / 2) - 0.5 * count * math.log(freedom * math.pi)
         )

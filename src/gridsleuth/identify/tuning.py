@@ -65,6 +65,9 @@ class Tuning:
     least_scale: float = constant(
         0.5, "of the variances, below which the tails are normal", "chosen", off=0.0
     )
+    least_level_scale: float = constant(
+        1.0, "likewise, against the model: good sensors do not make it better", "chosen"
+    )
     settled_weight: float = constant(0.6, "power of the view's likelihood", "chosen")
     jump_weight: float = constant(0.5, "power of the view's likelihood", "chosen")
     jump_weight_after_fault: float = constant(0.3, "power of the view's likelihood", "chosen")
@@ -81,7 +84,6 @@ class Tuning:
     size_scales: tuple[float, ...] = constant((1.0, 3.0), "times an event's usual size", "chosen")
     size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
     resize: float = constant(0.1, "of a size, by which a change of it is solved again", "chosen", off=inf)
-    most_rescaling: float = constant(4.0, "of an event's errors, to its real size", "chosen", off=1.0)
     size_slack: float = constant(3.0, "log-likelihood that refining a size may gain", "measured")
     still_flowing: float = constant(25.0, "log odds against an open branch with a current", "chosen", off=0.0)
     live_current: float = constant(0.5, "pu; a line that is open at its far end may draw less", "typical")
@@ -254,6 +256,7 @@ class Tuning:
     contradiction: float = constant(8.0, "log odds against a metered branch being wrong", "chosen", off=0.0)
     state_weight: float = constant(0.3, "power of the likelihood of the levels", "chosen", off=0.0)
     ringdown_s: float = constant(20.0, "s for which the grid moves after a step", "typical")
+    standby_s: float = constant(30.0, "s between fits of the state, while a live grid is quiet", "chosen")
     prominent: float = constant(20.0, "times that movement, for a change across a gap", "chosen")
 
 

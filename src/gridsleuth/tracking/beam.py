@@ -17,14 +17,6 @@ from gridsleuth.model.events import NO_CHANGE, Event
 from gridsleuth.model.results import Diagnosis
 
 
-def after_if_solvable(belief: Belief, event: Event) -> Belief:
-    """If the event leaves no solution, the state before it stands in."""
-    try:
-        return belief.after(event)
-    except PowerFlowError:
-        return belief.after(NO_CHANGE)
-
-
 @dataclass(eq=False)
 class Node:
     """A history: its last event, and the node before it."""
@@ -41,9 +33,13 @@ class Node:
 
     @property
     def belief(self) -> Belief:
+        """If the event leaves no solution, the state before it stands in."""
         if self.after is None:
             assert self.before is not None
-            self.after = after_if_solvable(self.before, self.event)
+            try:
+                self.after = self.before.after(self.event)
+            except PowerFlowError:
+                self.after = self.before.after(NO_CHANGE)
         return self.after
 
     def lineage(self) -> list["Node"]:

@@ -24,11 +24,12 @@ from gridsleuth.model.network import Network
 from gridsleuth.model.recording import Column, Frames
 from gridsleuth.model.results import Candidate, Diagnosis, Distrusted, Excerpt, Finding
 from gridsleuth.settings import Settings
-from gridsleuth.tracking.beam import Beam, after_if_solvable
+from gridsleuth.tracking.beam import Beam, Node
 from gridsleuth.tracking.judge import Judge, Reading
 from gridsleuth.tracking.remarks import remarks_on
 from gridsleuth.tracking.revisions import NEWS, Revisions
 from gridsleuth.tracking.signals import History
+from gridsleuth.tracking.standby import Standby
 from gridsleuth.tracking.steps import Step, StepDetector
 
 BEAM = 4
@@ -62,6 +63,7 @@ class Scanner:
         self.probes = self.filed.probes
         self._detector, self._raw = StepDetector(columns, self.tuning.steps), History()
         self._judge = Judge(self.probes, self.settings, self.tuning, self._detector, self._raw)
+        self._standby = Standby(self._judge)
         self._steps: list[Step] = []
         self._announced: set[Step] = set()
         self._updates: list[tuple[float, Belief]] = []
@@ -86,10 +88,8 @@ class Scanner:
 
     def resume(self, events: Sequence[str]) -> None:
         """Before the first frame: start from the topology that these events, in turn, have left."""
-        self._seeming = self.filed.replayed(
-            events
-        )  # as if each step that is still settling were what it first seemed
-        self.beam = Beam(self._seeming, self.width, self.tuning)
+        self.beam = Beam(self.filed.replayed(events), self.width, self.tuning)
+        self._seeming: Node | None = None  # as if each step that is still settling were what it first seemed
         self._revisions = Revisions(self.beam)
 
     def replace_network(self, network: Network, offset_s: float | None = None) -> None:
@@ -105,7 +105,7 @@ class Scanner:
         """For a long run, after a final finding: drop the work behind it."""
         self.beam.release()
         if not self._announced:
-            self._seeming = self.belief
+            self._seeming = None
 
     def feed(self, frames: Frames) -> list[Finding]:
         findings: list[Finding] = []
@@ -141,6 +141,9 @@ class Scanner:
             if step in self._steps and (finding := self._first_look(step)):
                 self._announced.add(step)
                 yield finding
+        is_quiet = not self._steps and max(self._first_s, self._quiet_from_s) < known_s - 1 < math.inf
+        if self.provisional and is_quiet:
+            self._standby.refresh(self.beam.nodes[0], (known_s - 1, known_s))
         # A gap is only seen when it ends, so what came before it stays until then.
         needed_s = max((self.tuning.before_s + 1) * self._judge.windows.stretch, self.tuning.settled_s[1] + 1)
         oldest_s = waiting_s - detector.lag_s - needed_s
@@ -180,15 +183,14 @@ class Scanner:
             return None
         if not (reading := judge.first_frames(step, (quiet_from_s, now_s))):
             return None
-        belief = judge.prepared(self._seeming if self._announced else self.belief, reading, unmetered=False)
+        belief = self._standby.before((self._announced and self._seeming) or self.beam.nodes[0], reading)
         posterior = judge.posterior(belief, reading, 0)
         best = posterior.candidates[0]
-        self._seeming = after_if_solvable(posterior.belief, best.event)
-        is_new = (
-            posterior.explained and best.probability > 0.9 and len(self._seeming.events) > len(belief.events)
-        )
-        if earlier and self._may_follow(earlier[-1], step) and (step.fault or not is_new):
-            return None
+        self._seeming = Node(None, best.event, 1.0, None, posterior.belief, [])
+        if earlier and self._may_follow(earlier[-1], step):
+            is_sure = posterior.explained and best.probability > 0.9 and not step.fault
+            if not (is_sure and len(self._seeming.belief.events) > len(belief.events)):
+                return None
         frames = self._raw.between(min(reading.spans[0][0], step.start_s - 1), now_s)
         finding = self._finding(diagnosis_of(posterior), step, Excerpt(self.names, frames, *reading.spans))
         return replace(finding, final=False, earlier_events=self.events)

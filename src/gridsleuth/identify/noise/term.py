@@ -35,16 +35,6 @@ class Noise(NamedTuple):
     def plus(self, others: "Iterable[Noise | None]") -> "Noise":
         return Noise._make(reduce(add, parts) for parts in zip(self, *filter(None, others), strict=True))
 
-    def times(self, factor: float) -> "Noise":
-        """With errors so many times as large."""
-        return Noise(
-            factor**2 * self.channels,
-            factor**2 * self.injections,
-            tuple(factor * one for one in self.directions),
-            self.size,
-            tuple(factor * one for one in self.branches),
-        )
-
 
 @dataclass(frozen=True, eq=False)
 class Doubt:
