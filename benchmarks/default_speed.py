@@ -130,8 +130,8 @@ def provisional_delay(model, grid, channels, event, dropped):
             time = np.array([round((1_750_000_000 + offset_s) * 1e6)])
             seconds = timed(tracker.feed, time, values[None], tuple(channels))[0]
             if heard:
-                return offset_s - STEP_S + seconds
-    return np.nan
+                return offset_s - STEP_S, seconds
+    return np.nan, np.nan
 
 
 def live(options, rng):
@@ -145,8 +145,9 @@ def live(options, rng):
             delays = [
                 provisional_delay(models["rough"], grid, channels, LINE.at(grid, k), dropped) for k in rows
             ]
-            work = f"provisional answer, {len(grid.buses):,} buses, rough{label}"
-            row(f"{work}: median of {np.isfinite(delays).sum()}", np.nanmedian(delays))
+            (wait, work), found = np.nanmedian(delays, axis=0), np.isfinite(delays).all(axis=1).sum()
+            what = f"provisional answer, {len(grid.buses):,} buses, rough{label}"
+            row(f"{what}: median of {found}, after {wait:.2f} s of frames", work)
 
 
 def start(options, rng):

@@ -31,8 +31,8 @@ def sawtooth_pmus(frames: Frames, rotation: Floats, sensors: Sensors) -> list[in
         jumps *= jumps**2 > tuning.seen**2 * np.maximum(np.maximum(usual, shared), 2 * noise**2)
         resets = [
             (np.median(sign * jumps[rows, k]), k, rows)
-            for k in range(len(pmus))
             for sign in (1, -1)
+            for k in np.flatnonzero((sign * jumps > 0).sum(axis=0) > 1).tolist()
             if len(rows := _resets(offsets, sign * relative[:, k], sign * jumps[:, k], noise[k], sensors))
         ]
         if not resets:
