@@ -8,10 +8,11 @@ from gridsleuth import Identifier, Settings, pmu_channels, solve_power_flow
 from gridsleuth.identify.catalog import build_catalog, scope_of
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
-from gridsleuth.identify.standing import standing_for
 from gridsleuth.identify.search.bounds import allowance_of
+from gridsleuth.identify.search.fingerprints import Channels, LinearPrints, linearised
 from gridsleuth.identify.search.losses import UNKNOWN_LOSSES
 from gridsleuth.identify.search.screen import Screen
+from gridsleuth.identify.standing import standing_for
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import SETTLED
 from gridsleuth.physics.circuit import copy_flow
@@ -70,13 +71,19 @@ def test_covariance_matches_the_dense_matrix(response):
     assert covariance.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-4)
 
 
+def screen_of(sites, features, covariance, pins_slack):
+    channels = Channels(features.is_current & ~features.paired, covariance.weights**-0.5)
+    at = linearised(features.sensitivity, channels, pins_slack, UNKNOWN_LOSSES, TUNING)
+    return Screen(LinearPrints(sites, at), features, covariance, TUNING)
+
+
 @pytest.mark.parametrize("response", RESPONSES)
 def test_subspaces_match_least_squares_and_fingerprints_the_exact_solution(response):
     solver, features, covariance, g, dense = set_up(response)
     point, sensitivity = solver.point, features.sensitivity
     textbook = Settings(response="textbook")
     sites = build_catalog(scope_of(point, sensitivity.probes, textbook), tuple(textbook.prior())).sites
-    screen = Screen(sites, features, covariance, response == "textbook", UNKNOWN_LOSSES, TUNING)
+    screen = screen_of(sites, features, covariance, response == "textbook")
     whitening = np.linalg.inv(np.linalg.cholesky(dense))
     directions, spaces = whitening @ np.hstack([g, np.eye(len(g))]), screen.spaces
     y = 1e-3 * np.random.default_rng(2).normal(size=len(g))
@@ -96,9 +103,13 @@ def test_subspaces_match_least_squares_and_fingerprints_the_exact_solution(respo
         site = sites.start.searchsorted(row, "right") - 1
         projection = screen.project(features.change(sensitivity.base, readings))
         estimate = screen.bounds(
-            projection, np.array([site]), allowance_of((0.0,) * 4, TUNING, 30, 1.0)
+            projection, np.array([site]), allowance_of((0.0,) * 6, TUNING, 30, 1.0)
         ).estimate[row - sites.start[site]]
-        if 0 < screen.prints.strain[row] < 0.05 and projection.square > 1 and screen.prints.witness[row] < 0:
+        if (
+            0 < screen.prints.table.strain[row] < 0.05
+            and projection.square > 1
+            and screen.prints.table.witness[row] < 0
+        ):
             errors.append(np.sqrt(estimate / projection.square))
     assert len(errors) > 50
     assert np.quantile(errors, 0.9) < 0.1
@@ -117,12 +128,12 @@ def test_second_order_losses_match_a_dense_quadratic_form_and_sharpen_fingerprin
         solve(PAIRS, sensitivity.pattern, sensitivity.factors, column)
     by_bus, branches = states.reshape(2 * buses, buses, 2), network.branches
     across = by_bus[:, branches.from_bus] - by_bus[:, branches.to_bus]
-    dense = (across**2).sum(axis=2) @ corrected.losses.conductance
-    stored = corrected.losses.inverse.selected.reshape(-1, 4, 4)[:buses, [2, 3], [2, 3]].ravel()
+    dense = (across**2).sum(axis=2) @ corrected.prints.at.losses.conductance
+    stored = corrected.prints.at.losses.inverse.selected.reshape(-1, 4, 4)[:buses, [2, 3], [2, 3]].ravel()
     np.testing.assert_allclose(-stored, dense, atol=1e-9)
 
     rows, allowance = np.arange(1, sites.singles), allowance_of(TUNING.exact_allowance, TUNING, buses, 1.0)
-    plain = Screen(sites, corrected.features, corrected.covariance, True, UNKNOWN_LOSSES, TUNING)
+    plain = screen_of(sites, corrected.features, corrected.covariance, True)
     out, ratios = response.solver.solve(sites.switchings, rows, sensitivity.probes), []
     for row, readings in zip(rows[out.solved], out.readings[out.solved], strict=True):
         projection = corrected.project(corrected.features.change(sensitivity.base, readings))

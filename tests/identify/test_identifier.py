@@ -9,7 +9,7 @@ from oracle import case, edited, pypower_voltages
 import gridsleuth
 from gridsleuth import Identifier, InputError, Settings, parse_event, pmu_channels, simulate_snapshots
 from gridsleuth.events import FAMILIES
-from gridsleuth.identify import likelihood, response
+from gridsleuth.identify import response, standing
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import SETTLED
 from gridsleuth.model import substations
@@ -191,7 +191,7 @@ def test_the_bound_finds_the_partition_that_enumeration_does(monkeypatch):
     bounded = diagnose(network, pmus, event, settings)
     assert "8,177 partitions" in bounded.notes[0]
     monkeypatch.setattr(substations, "MOST_LISTED_BAYS", 14)
-    monkeypatch.setattr(Identifier, "tuning", replace(TUNING, solve_budget=1e9))
+    monkeypatch.setattr(Identifier, "tuning", replace(TUNING, search_work=1e9))
     listed = diagnose(network, pmus, event, settings)
     ours, theirs = (
         {str(c.event): c.probability for c in answer.candidates[:4]} for answer in (bounded, listed)
@@ -312,28 +312,6 @@ def test_readings_that_agree_reuse_the_reconciliation_and_get_the_same_answer():
         pd.testing.assert_frame_equal(again.to_frame(), fresh.to_frame())
 
 
-def test_sparing_none_its_own_covariance_changes_no_probability(monkeypatch):
-    network = case("case300")
-    channels = pmu_channels(network, network.buses.number[::4].tolist())
-    pairs = [pair for _, pair in random_pairs(network, channels, Settings(), ["line", "load"], 30)]
-
-    built, make = [], likelihood.Likelihood.quiet_covariance.func
-    monkeypatch.setattr(
-        likelihood.Likelihood.quiet_covariance, "func", lambda one: built.append(1) or make(one)
-    )
-
-    def chances_and_quiet_covariances():
-        built.clear()
-        identifier = Identifier(network, channels)
-        return [identifier.identify(p.before, p.after).candidates[0].probability for p in pairs], len(built)
-
-    spared, few = chances_and_quiet_covariances()
-    monkeypatch.setattr(Identifier, "tuning", replace(TUNING, unmistakable=np.inf))
-    thorough, many = chances_and_quiet_covariances()
-    assert few < many
-    np.testing.assert_allclose(spared, thorough, atol=1e-6)
-
-
 def test_no_event_stays_exact_when_old_solutions_are_forgotten(monkeypatch):
     monkeypatch.setattr(response, "KEPT_BYTES", 0)
     network = case("case14")
@@ -344,15 +322,13 @@ def test_no_event_stays_exact_when_old_solutions_are_forgotten(monkeypatch):
 
 @pytest.mark.parametrize(("budget", "kept"), [(10**6, 4), (3 * 14, 3), (0, 2)])
 def test_fewer_screens_are_kept_of_a_large_network(monkeypatch, budget, kept):
-    monkeypatch.setattr(likelihood, "KEPT_SCREEN_BUSES", budget)
+    monkeypatch.setattr(standing, "KEPT_SCREEN_BUSES", budget)
     network = case("case14")
     belief = Identifier(network, pmu_channels(network, [2, 9])).belief
     sites, count = belief.catalog(belief.settings.prior()).sites, len(belief.probes)
     screens = [
         weakref.ref(
-            likelihood.standing_for(
-                belief, SETTLED, sites, np.arange(count) != k, False, False, TUNING
-            ).screen
+            standing.standing_for(belief, SETTLED, sites, np.arange(count) != k, False, False, TUNING).screen
         )
         for k in range(4, 10)
     ]

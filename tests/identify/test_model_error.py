@@ -14,7 +14,7 @@ from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
 from gridsleuth.identify.noise.branches import branch_errors, with_errors
 from gridsleuth.identify.noise.term import Devices
-from gridsleuth.identify.search.subspace import build_subspaces, meters_of
+from gridsleuth.identify.search.subspace import subspaces_of
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.physics.admittance import branch_admittances
@@ -87,9 +87,7 @@ def test_the_covariance_with_errors_of_branches_matches_the_dense_matrix():
     assert y[0] @ sensitivity.drawn_response(drawn) == pytest.approx(transposed)
 
     sites = MoveTable.regular(np.arange(count)[:, None] + np.array([0, count]), OFF)
-    spaces = build_subspaces(
-        point.wiring, sites, meters_of(sensitivity, 1 / noise), sensitivity.rows, covariance.gram
-    )
+    spaces = subspaces_of(sites, covariance)
     for site in range(count):
         columns = np.hstack([g, np.eye(len(g))])[
             :, spaces.directions[spaces.start[site] : spaces.start[site + 1]]

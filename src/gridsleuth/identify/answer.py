@@ -42,7 +42,7 @@ def diagnosis_of(posterior: Posterior) -> Diagnosis:
 
 def distrusted(belief: Belief) -> Iterator[Distrusted]:
     probes = belief.probes
-    for reason, words in REASONS.items():
+    for reason, words in REASONS.items() if belief.bad else ():
         channels = np.any(
             [np.zeros(len(probes), bool), *(one.channels for one in belief.bad if one.reason == reason)],
             axis=0,

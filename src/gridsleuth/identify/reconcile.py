@@ -275,7 +275,7 @@ class Reconciler:
         point, units = _at(state.point, circuit, flow), filed.network.generators
         output = point.power(Port.GENERATOR).imag
         limited = filed.limited & (output <= units.q_max + 1e-3) & (output >= units.q_min - 1e-3)
-        regulates = np.abs(filed.setpoint - filed.vm[units.bus]) < 1e-6  # a unit at a limit keeps its target
+        regulates = np.isfinite(filed.setpoint) & ~filed.at_limit  # a unit at a limit keeps its target
         return replace(
             point, setpoint=np.where(regulates, point.vm[units.bus], filed.setpoint), limited=limited
         )

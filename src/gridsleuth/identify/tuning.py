@@ -21,6 +21,7 @@ class Tuning:
     most_offset: float = constant(0.1, "the most relative variance of an offset current", "chosen", off=0.0)
     stale_injection: float = constant(0.12, "of each load and output", "typical")
     stale_setpoint: float = constant(0.007, "pu", "typical")
+    stale_limited: float = constant(0.023, "pu, of the voltage of a unit at a reactive limit", "measured")
     stale_floor: float = constant(0.2, "of a machine's size, or of a load's P for its Q", "typical")
     idle_size: float = constant(0.4, "of the fingerprint of what carries nothing yet", "chosen")
 
@@ -153,7 +154,7 @@ class Tuning:
         "chosen",
     )
     tried_corrections: int = constant(4, "suspects that are reconciled anew", "chosen")
-    suspect: float = constant(0.05, "of the best one's probability", "chosen")
+    suspect: float = constant(0.2, "of the best one's probability", "chosen")
     shrunk: float = constant(0.3, "of a unit's output that the fit removes, to suspect it", "chosen")
     likely_correction: float = constant(0.25, "probability from which one is made", "chosen")
     most_corrections: int = constant(4, "made before one step", "chosen", off=0)

@@ -127,7 +127,9 @@ class EventSolver:
         (circuit, flow), network = self.after(event), event.apply(self.point.network)
         buses = len(network.buses)
         va, vm = flow.x[: 2 * buses].reshape(-1, 2).T.copy()
-        at_limit = flow.held[: len(network.generators)] != 0
+        at_limit = (
+            self.point.at_limit if self.response == "level" else flow.held[: len(network.generators)] != 0
+        )
         setpoint = np.where(
             at_limit | np.isnan(self.point.setpoint), self.point.setpoint, vm[network.generators.bus]
         )

@@ -46,6 +46,11 @@ class OperatingPoint:
         drawn = self.drawn[self.network.port_start[port] : self.network.port_start[port + 1]]
         return -drawn if port == Port.GENERATOR else drawn
 
+    @property
+    def at_limit(self) -> Bools:
+        """The generators that a reactive limit keeps from their target."""
+        return np.asarray(np.abs(self.setpoint - self.vm[self.network.generators.bus]) > 1e-6)
+
     def to_frame(self) -> "pd.DataFrame":
         """Each bus's voltage, in pu and degrees."""
         import pandas as pd

@@ -20,7 +20,9 @@ def stale_variances(devices: Devices, tuning: Tuning, level: bool = True) -> Flo
     output, drawn = point.power(Port.GENERATOR), point.power(Port.LOAD)
     machine_p = stale * np.hypot(output.real, floor * devices.sizes * (output.real != 0))
     gain = devices.gain * (LEVEL_GAIN / VOLTAGE_GAIN if level else 1.0)
-    machine_q = np.hypot(tuning.stale_setpoint * gain, stale * output.imag * (devices.gain == 0))
+    # A unit at a reactive limit holds no set-point, so its voltage follows every other error.
+    voltage = np.where(point.at_limit & level, tuning.stale_limited, tuning.stale_setpoint)
+    machine_q = np.hypot(voltage * gain, stale * output.imag * (devices.gain == 0))
     loads = stale * (drawn.real + 1j * np.hypot(drawn.imag, floor * drawn.real))
     variances = devices.variances(machine_p + 1j * machine_q, loads)
     # Whoever solved the model let the slack make up for all the other errors.

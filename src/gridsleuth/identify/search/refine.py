@@ -59,6 +59,8 @@ class Search(Pool):
     def run(self) -> "Search":
         """Entry 0, no change, is scored first, so that there is always a leader."""
         self._add_singles()
+        # The answer shows two events. Solved in one call, they share the cores.
+        self.solve(dict.fromkeys([0, *largest_first(self.estimate + self.log_prior, 2).tolist()]))
         self.evaluate([0])
         self.refine()
         return self
