@@ -83,7 +83,7 @@ def test_what_is_held_does_not_grow_with_the_findings(monkeypatch):
         )
         assert follower.events == ["line:2-4#1"]
         assert len(follower._told) == 3
-        assert alive(Response) == views  # the factors and solved events of every identification
+        assert alive(Response) == views + 1  # the one on standby, and none of any identification
         assert len(whole) >= count
         assert not any(readings() is not None for readings in whole)
         held.append([alive(kind) for kind in (gridsleuth.Finding, gridsleuth.Network, Frames, Node)])

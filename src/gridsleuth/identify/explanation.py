@@ -51,7 +51,10 @@ class Explanation:
 
     @property
     def explained(self) -> bool:
-        fits = self.fits[self.search.lead].worst <= 1
+        """An event that the leading view does not show must fit in one that does."""
+        lead, lasts = self.search.lead, self.search.change(self.search.leader).lasts
+        showing = [fit.worst for one, fit in self.fits.items() if one.view.shows(lasts)]
+        fits = max(self.fits[lead].worst, min(showing, default=0.0)) <= 1
         return fits and self.log_evidence > -math.inf and self.other_probability <= 0.5
 
     @cached_property

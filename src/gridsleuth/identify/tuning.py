@@ -165,9 +165,6 @@ class Tuning:
     false_alarm: float = constant(1e-4, "chance, of each test", "chosen")
     textbook_leniency: float = constant(1.3, "times the stated variances", "chosen")
     field_leniency: float = constant(4.0, "times the stated variances", "chosen")
-    spoiled_view: float = constant(
-        3.0, "limits of fit, past which a lesser view is dropped", "chosen", off=inf
-    )
     identical: float = constant(0.03, "σ between fingerprints that get one likelihood", "chosen")
     alike: float = constant(1.0, "σ between fingerprints that cannot be told apart", "chosen")
 

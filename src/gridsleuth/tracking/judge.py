@@ -201,9 +201,7 @@ class Judge:
         tuning, observations = self.tuning, reading.observations
         posterior = infer(belief, observations, reading.families, tuning, listed=listed)
         # The first frames can hold more than the switching, such as a slow fault or a second step.
-        spoiled = [
-            view for view in [*observations][1:] if posterior.misfits.get(view, 0.0) > tuning.spoiled_view
-        ]
+        spoiled = [view for view in [*observations][1:] if posterior.misfits.get(view, 0.0) > 1]
         if spoiled and not posterior.explained:
             kept = {view: one for view, one in observations.items() if view not in spoiled}
             without = infer(belief, kept, reading.families, tuning, listed=listed)
