@@ -19,6 +19,4 @@ class Controls(NoiseTerm):
         machine_q = np.hypot(tuning.support * devices.gain * sag[units], tuning.excitation * machine_p)
         load = devices.demand_after(outcome) * sag[point.network.loads.bus]
         loads = tuning.load_p_exponent * load.real + 1j * tuning.load_q_exponent * load.imag
-        return devices.by_bus(
-            devices.variances(machine_p + 1j * machine_q, loads) * ~devices.switched(outcome)
-        )
+        return devices.by_bus(devices.variances(machine_p + 1j * machine_q, loads))

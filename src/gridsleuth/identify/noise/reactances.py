@@ -16,4 +16,4 @@ class Reactances(NoiseTerm):
         shift = np.hypot(*devices.moved(outcome))[devices.bus] * (1 + 1j)
         machines = tuning.jump_machine * admittance * (devices.sizes > 0) * shift[:count]
         loads = tuning.jump_load * np.abs(devices.demand_after(outcome)) * shift[count:]
-        return devices.by_bus(devices.variances(machines, loads) * ~devices.switched(outcome))
+        return devices.by_bus(devices.variances(machines, loads))

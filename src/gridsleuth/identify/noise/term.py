@@ -88,10 +88,6 @@ class Devices:
         before, after = (drawn[first : first + len(self.bus)] for drawn in (self.point.drawn, outcome.drawn))
         return np.asarray((after == 0) & (before != 0))
 
-    def switched(self, outcome: Outcome) -> Bools:
-        """Those of them whose bus stays alive. The others still run under a rival event that cuts nothing off."""
-        return np.asarray(self.lost(outcome) & (outcome.state[2 * self.bus + 1] > 0))
-
     def by_bus(self, variances: Floats) -> Noise:
         summed = [np.bincount(self.bus, part, len(self.point.vm)) for part in variances]
         return Noise(injections=np.column_stack(summed).ravel().astype(float))
