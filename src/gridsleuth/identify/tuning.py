@@ -230,7 +230,8 @@ class Tuning:
     )
     rescreenings: int = constant(2, "searches under the errors of a new leader", "chosen", off=0)
     worth_rescreening: float = constant(5.0, "log-likelihood that those errors must gain", "chosen")
-    search_work: float = constant(1.2e5, "solutions times buses, in one round of a search", "chosen")
+    search_work: float = constant(1.5e5, "solutions times buses, in one round of a search", "chosen")
+    overhead_buses: int = constant(500, "buses that cost as much as the calls around a solution", "measured")
     least_share: int = constant(24, "solutions, in one round", "chosen")
     step_work: tuple[int, int] = constant(
         (6, 400), "rounds for one step, and the least in solutions", "chosen"

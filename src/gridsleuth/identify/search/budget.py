@@ -9,7 +9,9 @@ class Budget:
     def __init__(self, tuning: Tuning, buses: int, exact: bool, events: int, unlimited: bool = False) -> None:
         scale = float("inf") if unlimited else events * (tuning.textbook_work if exact else 1.0)
         self.tuning, self.listed = tuning, scale * tuning.listed_work
-        self.share = max(scale * tuning.search_work / buses, events * tuning.least_share)
+        self.share = max(
+            scale * tuning.search_work / (buses + tuning.overhead_buses), events * tuning.least_share
+        )
         self.left = max(tuning.step_work[0] * self.share, tuning.step_work[1])
 
     def spend(self, solutions: float) -> None:
