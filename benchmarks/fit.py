@@ -44,7 +44,7 @@ SETTLED_ONLY = (
 ERRORS = {  # each constant, and the views that it bears on
     **dict.fromkeys(SETTLED_ONLY.split(), (SETTLED,)),
     **dict.fromkeys(["jump_machine", "jump_load", "shaken_p", "shaken_q", "shaken_load"], (JUMP,)),
-    **dict.fromkeys(["false_steps", "false_step_share"], (RECLOSING,)),
+    **dict.fromkeys(["false_steps"], (RECLOSING,)),
     **dict.fromkeys(BOTH.split(), (SETTLED, JUMP)),
 }
 WEIGHTS = ["settled_weight", "jump_weight", "jump_weight_after_fault", "reclosing_weight"]
@@ -132,7 +132,6 @@ def fit_errors(chosen, tuning, rounds):
         "trend_doubt",
         "swing_doubt",
         "false_steps",
-        "false_step_share",
     )
 
     def observe():

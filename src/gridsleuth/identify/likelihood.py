@@ -53,8 +53,7 @@ class Likelihood(StudentT):
         self.features = features = self.conditions.features
         self.turn = features.rotation(self.before, observation.after) * self.conditions.free
         self.change = features.change(self.before, observation.after - self.turn)
-        variance = np.asarray(whole.noise.channels) if observation.variance is None else observation.variance
-        seen = Seen(observation, self.change, features.phasor_sizes(features.local(self.change)), variance)
+        seen = Seen(observation, self.change, features.phasor_sizes(features.local(self.change)))
         if observation.taken_up is not None:
             self.change = self.change + valid * observation.taken_up
         self.noise = self._quiet = whole.noise.plus(
@@ -110,11 +109,6 @@ class Likelihood(StudentT):
     def projection(self) -> Projection:
         leniency = 1.0 if self.response.exact else self.tuning.field_leniency
         return self.screen.project(self.change, self._darkness, leniency=leniency)
-
-    def log_density_of(self, residual: Floats) -> float:
-        return float(
-            self.log_density(self.covariance.distances(residual[None])[0], self.covariance.log_determinant)
-        )
 
     def allowance(self, widening: float = 1.0) -> Allowance:
         tuning, drifts = self.tuning, self.conditions.settings.load_drift > 0

@@ -7,7 +7,6 @@ wherever its residuals leave them a chance.
 from gridsleuth.identify.explanation import Explanation
 from gridsleuth.identify.inquiry import Inquiry
 from gridsleuth.identify.search.combinations import Combinations
-from gridsleuth.identify.search.refine import Search
 from gridsleuth.identify.suspects import (
     disagreeing,
     heavy_tails,
@@ -34,7 +33,7 @@ def with_rivals(usual: Explanation, inquiry: Inquiry) -> list[Explanation]:
     )
     is_loose = max(own.loose for own in search.best.views.values()) > 0.5
     if not usual.explained or is_loose or usual.other_probability > tuning.doubtful:
-        usual, rivals = _with_pairs(usual, rivals, inquiry)
+        usual, rivals = _with_pairs(usual, rivals)
     # Where nothing else may have happened, an explanation that does not fit is no rival.
     is_rival = usual.explained or not search.lead.response.exact or not rivals
     return sorted([usual] * is_rival + rivals, key=lambda one: -one.log_evidence)
@@ -63,9 +62,7 @@ def _without_bad_pmus(usual: Explanation, inquiry: Inquiry) -> list[Explanation]
     return fitting
 
 
-def _with_pairs(
-    usual: Explanation, rivals: list[Explanation], inquiry: Inquiry
-) -> tuple[Explanation, list[Explanation]]:
+def _with_pairs(usual: Explanation, rivals: list[Explanation]) -> tuple[Explanation, list[Explanation]]:
     """An event upsets several PMUs at once, so blaming more than one must beat a second event, asked for or not."""
     belief, search, most = usual.belief, usual.search, usual.belief.settings.max_events
     several = [
@@ -77,19 +74,15 @@ def _with_pairs(
     if most is not None and not (most == 1 and several):
         return usual, rivals
 
-    def add_pairs(found: Search) -> list[int]:
-        pairs = Combinations(found, found.tuning.unasked_odds)
-        if found.catalog.scope.practical:
-            pairs.add_neighbours()
-        if not Explanation.of(belief, found).explained:
-            pairs.grow(2)
-        return list(pairs.entries.values())
-
-    added = add_pairs(search)
-    found = inquiry.under_its_leader(search, add_pairs) if search.leader in added else search
-    paired = Explanation.of(belief, found)
+    pairs = Combinations(search, search.tuning.unasked_odds)
+    if search.catalog.scope.practical:
+        pairs.add_neighbours()
+    if not (paired := Explanation.of(belief, search)).explained:
+        pairs.grow(2)
+        paired = Explanation.of(belief, search)
     rivals = [one for one in rivals if one not in several or one.log_evidence > paired.log_evidence]
     if paired.explained and most is None:
         return paired, rivals
-    search.withdraw(added)  # a pair that does not explain the readings only fits errors
+    # A pair that does not explain the readings only fits errors.
+    search.withdraw([*pairs.entries.values()])
     return Explanation.of(belief, search), rivals

@@ -17,8 +17,6 @@ class Tuning:
     # Standard deviations of the instruments and of the model's state
     voltage_instrument: float = constant(0.002, "of a voltage's ratio, and rad of its phase", "typical")
     current_instrument: float = constant(0.005, "of a current", "typical")
-    offset_noise: float = constant(6.0, "variances of a current's level that are no offset", "chosen")
-    most_offset: float = constant(0.1, "the most relative variance of an offset current", "chosen", off=0.0)
     stale_injection: float = constant(0.12, "of each load and output", "typical")
     stale_setpoint: float = constant(0.007, "pu", "typical")
     stale_limited: float = constant(0.023, "pu, of the voltage of a unit at a reactive limit", "measured")
@@ -45,9 +43,7 @@ class Tuning:
     shaken_q: float = constant(17.0, "of a machine's size, per pu·s of sag", "fitted")
     shaken_load: float = constant(1.6, "of a load, per pu·s of sag", "fitted", off=0.0)
     recovery_q: float = constant(1.4, "of a machine's size, per pu·s of sag", "fitted", off=0.0)
-    dropped_load: float = constant(1.0, "of a load, per pu·s of sag", "typical", off=0.0)
     unplaced_sag: float = constant(0.02, "pu·s at every bus, for a fault that was not placed", "typical")
-    false_step_share: float = constant(0.2, "of those, as each channel's own", "fitted", off=0.0)
     false_steps: float = constant(
         0.86, "of the steps that the ringdown alone seems to hold", "fitted", off=0.0
     )
@@ -105,7 +101,6 @@ class Tuning:
     reclosing_samples: int = constant(7, "samples on each side", "chosen")
     least_present: float = constant(0.3, "of a window's frames, for a mean", "chosen")
     noise_outlier: float = constant(8.0, "variances that one frame may add to the noise", "chosen")
-    least_noise: float = constant(0.7, "of the variance of like channels", "chosen", off=0.0)
 
     # Prior odds
     asked_odds: float = constant(0.1, "of one more event, with --max-events", "chosen")
@@ -228,8 +223,6 @@ class Tuning:
     uncertain_misses: Misses = constant(
         (2.0, 5.0, 3.0, 12.0), "log-likelihoods", "measured", off=(1, 1, 0, 0)
     )
-    rescreenings: int = constant(2, "searches under the errors of a new leader", "chosen", off=0)
-    worth_rescreening: float = constant(5.0, "log-likelihood that those errors must gain", "chosen")
     search_work: float = constant(1.5e5, "solutions times buses, in one round of a search", "chosen")
     overhead_buses: int = constant(500, "buses that cost as much as the calls around a solution", "measured")
     least_share: int = constant(24, "solutions, in one round", "chosen")

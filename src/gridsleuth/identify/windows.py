@@ -160,10 +160,8 @@ class Windows:
         for group, given in groups:
             known = group & np.isfinite(estimate)
             if given is None and known.any() and len(bends) >= 4:
-                # A short window can make one channel look far quieter than its like.
                 typical = np.median(estimate[known] / usual[known]) * usual[group]
-                floored = np.maximum(estimate[group], tuning.least_noise * typical)
-                usual[group] = np.where(np.isnan(floored), typical, floored)
+                usual[group] = np.where(np.isnan(estimate[group]), typical, estimate[group])
         return np.asarray(usual)
 
 

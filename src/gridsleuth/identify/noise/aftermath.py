@@ -13,10 +13,8 @@ class Aftermath(NoiseTerm):
         if shaken is None:
             return None
         machines, loads = complex(tuning.shaken_p, tuning.shaken_q), tuning.shaken_load * (1 + 1j)
-        if (
-            conditions.response == "field"
-        ):  # by then regulators are still recovering, and some load has dropped out
-            machines, loads = 1j * tuning.recovery_q, tuning.dropped_load * (1 + 0.5j)
+        if conditions.response == "field":  # by then only the regulators are still recovering
+            machines, loads = 1j * tuning.recovery_q, 0j
         count, depth = len(devices.sizes), np.broadcast_to(shaken, len(devices.point.vm))[devices.bus]
         return devices.by_bus(
             devices.variances(

@@ -21,16 +21,10 @@ class InstrumentError(NoiseTerm):
         return Noise(instrument_error(conditions)) if against_model else None
 
     def observed(self, conditions: Conditions, seen: Seen) -> Noise | None:
-        """A current whose level is off the model's may be off by as much in its change."""
-        features, tuning, before = conditions.features, conditions.tuning, seen.observation.before
-        if not features.has_flows:
-            return None
-        relative = np.full(len(seen.change), conditions.settings.angle_sd**2)
-        if before is not None:
-            sensitivity = features.sensitivity
-            offset = features.phasor_sizes(features.local(features.change(sensitivity.base, before)))
-            beyond_noise = np.maximum(offset**2 - tuning.offset_noise * seen.variance, 0.0)
-            relative += np.minimum(
-                beyond_noise / np.maximum(sensitivity.rows.size, 1e-3) ** 2, tuning.most_offset
-            )
-        return Noise(features.is_flow * relative * seen.moved**2)
+        """A current that has moved is read through the noise of its reference angle."""
+        features = conditions.features
+        return (
+            Noise(features.is_flow * (conditions.settings.angle_sd * seen.moved) ** 2)
+            if features.has_flows
+            else None
+        )

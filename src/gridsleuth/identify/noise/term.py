@@ -130,7 +130,6 @@ class Seen(NamedTuple):
     observation: Observation
     change: Floats
     moved: Floats  # the length of the change of each channel's phasor
-    variance: Floats  # of the sensors' noise in it
 
 
 class NoiseTerm:

@@ -54,9 +54,8 @@ class Reclosing(Jump):
         scale = tuning.false_steps / math.sqrt(max(len(pairs), 1))
         scale *= tuning.sought_step if disturbance.is_sought else 1.0
         doubts = tuple(scale * np.nan_to_num(one.level - other.level) for one, other in pairs)
-        own = found[1].variance + sum((tuning.false_step_share * doubt) ** 2 for doubt in doubts)
         opening = windows.observation(
-            found[0], Mean(found[1].level, own, doubts), spans(0.0), tuning.reclosing_weight
+            found[0], Mean(found[1].level, found[1].variance, doubts), spans(0.0), tuning.reclosing_weight
         )
         return replace(opening, seconds=(disturbance.dead_time_s, windows.frame_s))
 
