@@ -71,7 +71,6 @@ def test_names_an_outage_that_pypower_solved():
 @pytest.mark.parametrize(
     "event",
     [
-        "none",
         "line:23-25#1",
         "line:38-65#1",
         "gen:26#1",
@@ -84,6 +83,22 @@ def test_names_an_outage_that_pypower_solved():
 def test_names_each_kind(event, settings):
     diagnosis = diagnose(case("case118"), PMUS_118, event, settings)
     assert (best(diagnosis), diagnosis.explained, diagnosis.distrusted) == (event, True, ())
+
+
+@pytest.mark.parametrize("settings", [TEXTBOOK, Settings()], ids=["textbook", "field"])
+@pytest.mark.parametrize("event", ["none", "gen:26#1"])
+def test_the_answer_holds_under_any_draw_of_the_noise(event, settings):
+    """One quiet pair in a hundred looks a little like a megawatt somewhere. The unit's trip is far from linear."""
+    network = case("case118")
+    channels = pmu_channels(network, PMUS_118)
+    identifier, pairs = (
+        Identifier(network, channels, settings),
+        simulate_snapshots(network, channels, [event] * 30, settings),
+    )
+    answers = [identifier.identify(pair.before, pair.after) for pair in pairs]
+    wrong = [one.candidates[0].probability for one in answers if best(one) != event]
+    assert len(wrong) <= (event == "none") and max(wrong, default=0) < 0.6
+    assert all(one.explained and not one.distrusted for one in answers)
 
 
 @pytest.mark.parametrize("settings", [TEXTBOOK, Settings()], ids=["textbook", "field"])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from oracle import case
+from wrong_models import rough
 
 import gridsleuth
 from gridsleuth import Identifier, Settings, check_model, parse_event, pmu_channels, simulate_snapshots
@@ -24,16 +25,6 @@ from gridsleuth.physics.probes import P, Probes, Q
 from gridsleuth.physics.sensitivity import Sensitivity
 
 PMUS = [5, 12, 17, 25, 37, 49, 59, 69, 80, 85, 100, 105]
-
-
-def rough(network, impedance=0.05, dispatch=0.1, seed=0):
-    rng, loads, units = np.random.default_rng(seed), network.loads, network.generators
-    network = with_errors(network, impedance * rng.normal(size=(4, len(network.branches))), TUNING)
-    return replace(
-        network,
-        loads=replace(loads, power=loads.power * rng.normal(1, dispatch, len(loads))),
-        generators=replace(units, power=units.power * rng.normal(1, dispatch, len(units))),
-    )
 
 
 def steady(grid, pmus=PMUS):

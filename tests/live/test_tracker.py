@@ -10,13 +10,16 @@ from c37118_tools import follow
 from oracle import case
 
 import gridsleuth
+from gridsleuth.identify.reconcile import Reconciler
 from gridsleuth.identify.response import Response
+from gridsleuth.identify.search.fingerprints import LinearPrints
 from gridsleuth.live import tracker
 from gridsleuth.live.store import Store
 from gridsleuth.model.elements import Shunts
 from gridsleuth.model.recording import Frames
 from gridsleuth.tracking import excerpts, revisions
 from gridsleuth.tracking.beam import Node
+from gridsleuth.tracking.scanner import Scanner
 
 
 def assert_alike(one, other):
@@ -195,3 +198,23 @@ def test_after_an_unexplained_step_the_scanner_and_the_monitor_hold_one_topology
     assert not finding.explained
     assert (scanner.events, scanner.network.branches.in_service.all()) == ((), True)
     assert follow(network, recording, settings=settings).events == []
+
+
+@pytest.mark.parametrize("dropped", [0, 1, 3])
+def test_a_provisional_answer_uses_what_was_made_in_quiet_time_whatever_drops_out(monkeypatch, dropped):
+    grid, made = case("case57"), []
+    model = replace(grid, loads=replace(grid.loads, power=1.1 * grid.loads.power))
+    recording = gridsleuth.simulate_recording(
+        grid, gridsleuth.pmu_channels(grid, [4, 13, 34, 41]), [(6.0, "line:9-13")], seconds=7
+    )
+    frames, scanner = recording.read(), Scanner(model, recording.columns, provisional=True)
+    frames.values[frames.offsets > 5.2, 1 : 1 + dropped] = np.nan
+    quiet = frames.offsets < 5.2
+    assert scanner.feed(Frames(frames.offsets[quiet], frames.values[quiet])) == []
+    for kind in (Reconciler, Response, LinearPrints):
+        monkeypatch.setattr(
+            kind, "__init__", lambda *given, make=kind.__init__: made.append(given) or make(*given)
+        )
+    (finding,) = scanner.feed(Frames(frames.offsets[~quiet], frames.values[~quiet]))
+    assert (str(finding.candidates[0].event), finding.final, made) == ("line:9-13#1", False, [])
+    assert finding.details["state_moved_degrees"] > 0.1

@@ -35,10 +35,11 @@ class Inquiry:
         likelihoods = [
             Likelihood(belief, *pair, self.catalog.sites, self.tuning) for pair in self.observations.items()
         ]
+        pilot = 0
         if not all(one.response.exact for one in likelihoods):
-            pilot = self._start(likelihoods).pilot()
-            likelihoods = [one.expecting(pilot) for one in likelihoods]
-        search = self._start(likelihoods).run()
+            pilot = (first := self._start(likelihoods)).pilot()
+            likelihoods = [one.expecting(first.change(pilot)) for one in likelihoods]
+        search = self._start(likelihoods).run(pilot)
         if self.thorough and search.surprise > self.tuning.surprise:
             search.widen()
         if self.most_events > 1:

@@ -22,8 +22,7 @@ from gridsleuth.identify.views.view import View
 from gridsleuth.model.arrays import Floats
 from gridsleuth.model.change import Change
 from gridsleuth.model.errors import InputError
-from gridsleuth.model.moves import OFF
-from gridsleuth.physics.probes import IM, VM
+from gridsleuth.physics.probes import VM
 
 SAME_WEIGHTS = 0.05  # by which they may differ from the standing ones, whose factors are then used
 
@@ -146,20 +145,6 @@ class Likelihood(StudentT):
             if self.response.exact
             else self.view.side_evidence(self.conditions, self.observation, outcome)
         )
-
-    def contradiction(self, change: Change) -> float:
-        """The log odds against opening a branch whose current still flows.
-
-        Σ is of the grid as it was, in which that current may take up any error. Once open, it can take none.
-        """
-        probes, after = self.sensitivity.probes, self.observation.after
-        opened = np.isin(probes.terminal, [terminal for terminal, to in change.moves if to == OFF])
-        flows = (
-            self.features.valid
-            & (probes.quantity == IM)
-            & (after > np.maximum(0.2 * self.before, self.tuning.live_current))
-        )
-        return self.tuning.still_flowing * bool((opened & flows).any())
 
     @cached_property
     def best_side_evidence(self) -> float:

@@ -82,8 +82,6 @@ class Tuning:
     size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
     resize: float = constant(0.1, "of a size, by which a change of it is solved again", "chosen", off=inf)
     size_slack: float = constant(3.0, "log-likelihood that refining a size may gain", "measured")
-    still_flowing: float = constant(25.0, "log odds against an open branch with a current", "chosen", off=0.0)
-    live_current: float = constant(0.5, "pu; a line that is open at its far end may draw less", "typical")
     unsolved_odds: float = constant(0.05, "of an event that the model cannot solve", "chosen")
     unlisted_sizes: tuple[float, float] = constant((0.01, 10.0), "pu, from the least to the most", "chosen")
     unlisted_buses: int = constant(6, "around which something else is looked for", "chosen")

@@ -17,7 +17,6 @@ from gridsleuth.identify.search.pool import SCORED, Block, Pool, log_sum, total_
 from gridsleuth.identify.search.screen import Screen
 from gridsleuth.identify.search.sized import sized_block
 from gridsleuth.model.arrays import Bools, Floats, Ints, largest_first
-from gridsleuth.model.change import Change
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
 
 ONLY_SITE = np.zeros(1, np.int64)
@@ -56,17 +55,18 @@ class Search(Pool):
         self._closed, self._room = np.ones(len(catalog.bus), bool), budget.listed
         self._last_opened: tuple[Ints, Ints] | None = None  # buses, and their entries
 
-    def run(self) -> "Search":
+    def run(self, pilot: int = 0) -> "Search":
         """Entry 0, no change, is scored first, so that there is always a leader."""
         self._add_singles()
         # The answer shows two events. Solved in one call, they share the cores.
-        self.solve(dict.fromkeys([0, *largest_first(self.estimate + self.log_prior, 2).tolist()]))
+        self.solve(dict.fromkeys([0, pilot, *largest_first(self.estimate + self.log_prior, 2).tolist()]))
         self.evaluate([0])
+        self.evaluate([pilot] * bool(pilot))
         self.refine()
         return self
 
-    def pilot(self) -> Change:
-        """A first guess, among the single events."""
+    def pilot(self) -> int:
+        """A first guess: the entry of a single event, which is the same in any search of this catalog."""
         self._add_singles()
         entries = largest_first(self.estimate + self.log_prior, PILOTS).tolist()
         self.solve(entries)
@@ -76,7 +76,7 @@ class Search(Pool):
             misfits = (one.screened_misfits(own.fingerprint[None], 1.0).estimate for one, own in results)
             return float(total_fit(self.likelihoods, misfits)[0] + self.log_prior[entry])
 
-        return self.change(max(self.results, key=fit)) if self.results else Change()
+        return max(self.results, key=fit, default=0)
 
     def _add_singles(self) -> None:
         screens = [one.screen for one in self.likelihoods]

@@ -91,8 +91,6 @@ def _score(case: Case) -> Score:
     forms = {one: _Form(one, case) for one in case.results}
     is_relaxed = any(result.outcome.relaxed for result in case.results.values())
     log_odds, step, size = is_relaxed * math.log(tuning.unsolved_odds), np.zeros(2), None
-    showing = [one for one in forms if one.view.shows(case.change.lasts)]
-    log_odds -= min((one.contradiction(case.change) for one in showing), default=0.0)
     if sizing:
         terms = {
             one: form.gram[[0, 0, 0, 1, 1, 2], [0, 1, 2, 1, 2, 2]][:, None] for one, form in forms.items()
