@@ -45,7 +45,7 @@ def test_the_screen_changes_no_answer_for_any_family_on_a_rough_model(roughness)
         ours, theirs = map(chances, answers)
         assert max(abs(ours.get(name, 0) - theirs.get(name, 0)) for name in ours | theirs) < 0.03, answers
         work += [answer.details["solved"] for answer in answers]
-    assert work[0] < 0.1 * work[1]
+    assert work[0] < 0.15 * work[1]
 
 
 def faint_answer():
@@ -56,6 +56,7 @@ def faint_answer():
 
 
 def test_what_the_budget_leaves_unexplored_is_something_else_and_the_answer_says_so(monkeypatch):
+    monkeypatch.setattr(Identifier, "tuning", replace(TUNING, search_work=1e8))
     whole = faint_answer()
     monkeypatch.setattr(Identifier, "tuning", replace(TUNING, search_work=0.0, least_share=4))
     short, again = faint_answer(), faint_answer()

@@ -48,7 +48,7 @@ class Likelihood(StudentT):
         flags = observation.before is None, observation.variance is not None
         self._standing = whole = standing_for(belief, view, sites, valid, *flags, tuning)
         self._lit = whole if lit is valid else standing_for(belief, view, sites, lit, *flags, tuning)
-        self.conditions = whole.conditions._replace(doubt=belief.doubt)
+        self.terms, self.conditions = whole.terms, whole.conditions._replace(doubt=belief.doubt)
         self.features = features = self.conditions.features
         self.turn = features.rotation(self.before, observation.after) * self.conditions.free
         self.change = features.change(self.before, observation.after - self.turn)
@@ -74,7 +74,7 @@ class Likelihood(StudentT):
         other, change = copy(self), self.shown(change)
         other.noise, other._is_final = self._quiet, True
         if not change.is_empty and (outcome := self.response.solve([change])[0]):
-            caused = (term.caused(self.conditions, change, outcome) for term in self._standing.terms)
+            caused = (term.caused(self.conditions, change, outcome) for term in self.terms)
             other.noise = self._quiet.plus(caused)
         for name in ("screen", "projection", *["covariance"] * (other.noise is not self.noise)):
             vars(other).pop(name, None)
@@ -151,7 +151,7 @@ class Likelihood(StudentT):
         return max(self.side_evidence(None), self.side_evidence(self.response.unchanged))
 
     def own_doubt(self, change: Change, outcome: Outcome) -> Noise:
-        return Noise().plus(term.own(self.conditions, change, outcome) for term in self._standing.terms)
+        return Noise().plus(term.own(self.conditions, change, outcome) for term in self.terms)
 
     def tails(self, residuals: Floats) -> Floats:
         """Where the noise is Cauchy's, what that adds to the log density of the sensors' part of each residual."""

@@ -97,13 +97,20 @@ class EventSolver:
             raise InputError(
                 f"an event may split at most {SPARE_SECTIONS} buses", "Apply the splits in turn."
             )
-        (circuit, moves), (flow, record) = self.switching(event.change), self.scratch()
+        try:
+            return self.holding(event.change)
+        except PowerFlowError as error:
+            raise PowerFlowError(
+                f"after {event} {error.cause}", "Choose a milder event.", self.point.network.source
+            ) from None
+
+    def holding(self, change: Change) -> tuple[Circuit, Flow]:
+        (circuit, moves), (flow, record) = self.switching(change), self.scratch()
         table, one, none = MoveTable.of([moves]), np.zeros(1, np.int64), np.empty(0, np.int64)
         out, factors = self._room(1, 0, False), self.factored.factors
         _solve_events(circuit, self.flow, flow, record, factors, table, one, one, TOLERANCE, none, none, out)
         if not out.solved[0]:
-            cause = f"after {event} the power flow has no solution"
-            raise PowerFlowError(cause, "Choose a milder event.", self.point.network.source)
+            raise PowerFlowError("the power flow has no solution", "")
         return circuit, flow
 
     def afresh(self, change: Change) -> OperatingPoint:

@@ -173,7 +173,9 @@ class Pool:
     def _lead_with(self, best: Score) -> None:
         for one, own in best.views.items():
             self.screened[one] = own.misfit
-            if one.response.exact and one.screen.covariance is not one.covariance:
+            if one.response.exact and (
+                one.screen.covariance is not one.covariance or one.conditions.absolute
+            ):
                 fingerprint = self.results[self.leader][one].fingerprint
                 self.screened[one] = float(one.screened_misfits(fingerprint[None], 1.0).estimate[0])
         by_view = [
@@ -211,6 +213,7 @@ def _shifts(one: Likelihood, own: ViewScore, screened: float) -> tuple[float, fl
     """
     projection = one.projection
     density = one.log_density(own.misfit, one.covariance.log_determinant) + one.tails(own.residual[None])[0]
+    density = own.log_likelihood if one.response.exact else density
     forgiven = max(screened - own.misfit - UNNOTICED * one.count, 0.0)
     overrated = max(projection.noise - 0.5 * projection.aligned - screened, 0.0)
     usual = density + one.cost(screened) + own.side_evidence

@@ -14,6 +14,7 @@ import numpy as np
 from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.noise.term import Noise
 from gridsleuth.identify.response import Outcome
+from gridsleuth.identify.search.relinearised import relinearised
 from gridsleuth.identify.search.sizes import integrate_size
 from gridsleuth.model.arrays import Complexes, Floats, largest_first
 from gridsleuth.model.change import Change
@@ -77,7 +78,11 @@ def score(likelihoods: Sequence[Likelihood], cases: Sequence[Case]) -> list[Scor
     for one in likelihoods:
         residuals = one.change - [case.results[one].fingerprint for case in cases]
         misfits = one.covariance.distances(residuals)
-        densities = one.log_density(misfits, one.covariance.log_determinant) + one.tails(residuals)
+        log_determinants = np.full(len(cases), one.covariance.log_determinant)
+        for k, case in enumerate(cases):
+            if own := relinearised(one, case.change, case.results[one].fingerprint):
+                misfits[k], log_determinants[k], residuals[k] = own
+        densities = one.log_density(misfits, log_determinants) + one.tails(residuals)
         by_view.append([*map(ViewScore, densities.tolist(), misfits.tolist(), residuals)])
     return [_weighted(dict(zip(likelihoods, views, strict=True))) for views in zip(*by_view, strict=True)]
 
