@@ -123,7 +123,7 @@ def log_likelihood(example, observations, views, tuning):
     return total
 
 
-def fit_errors(chosen, tuning, rounds):
+def fit_errors(chosen, tuning, rounds, only):
     """One constant at a time, by a parabola through three values of its logarithm."""
     windowed = (
         "agitation_p",
@@ -137,11 +137,12 @@ def fit_errors(chosen, tuning, rounds):
     def observe():
         return [inference.after_fault(one.belief, one.reading().observations, tuning)[0] for one in chosen]
 
-    for name in WITH_MARGIN:
+    errors = {name: views for name, views in ERRORS.items() if not only or name in only}
+    for name in errors.keys() & WITH_MARGIN:
         put(tuning, name, getattr(tuning, name) / MARGIN)
     for done in range(rounds):
         observed = observe()
-        for name, views in ERRORS.items():
+        for name, views in errors.items():
             value, logs = getattr(tuning, name), []
             for factor in (1 / RATIO, 1.0, RATIO):
                 put(tuning, name, min(value * factor, 0.9) if name == "loose_odds" else value * factor)
@@ -162,7 +163,7 @@ def fit_errors(chosen, tuning, rounds):
                 f"round {done + 1}: {name} {value:g} -> {getattr(tuning, name):g}, slope {slope:.0f}",
                 file=sys.stderr,
             )
-    for name in ERRORS:
+    for name in errors:
         print(f"{name} = {getattr(tuning, name) * (MARGIN if name in WITH_MARGIN else 1):.2g}")
 
 
@@ -253,7 +254,7 @@ def question_rules(chosen, tuning, only):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("job", choices=["errors", "weights", "rules"])
-    parser.add_argument("only", nargs="*", help="the rules to question; default: all")
+    parser.add_argument("only", nargs="*", help="the constants to fit or the rules to question; default: all")
     parser.add_argument("--seed", type=int, default=FITTING_SEED)
     parser.add_argument("--networks", nargs="+", default=["nordic44", "sc500"])
     parser.add_argument(
@@ -266,7 +267,7 @@ def main():
     warnings.simplefilter("ignore", gridsleuth.GridsleuthWarning)
     chosen = list(examples(options, tuning))
     if options.job == "errors":
-        fit_errors(chosen, tuning, options.rounds)
+        fit_errors(chosen, tuning, options.rounds, options.only)
     elif options.job == "weights":
         fit_weights(chosen, tuning)
     else:

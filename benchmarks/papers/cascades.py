@@ -179,7 +179,8 @@ def against_default(quick: bool, random: np.random.Generator) -> None:
     ):
         network = gridsleuth.read_network(name)
         sample = list(islice(ac_cascades(network, pmus, spread, random), 4 if quick else count))
-        settings = Settings(kinds="line", reference="slack", noise_angle=NOISE, max_events=1, top=1)
+        told = {"response": "textbook", "load_drift": spread}
+        settings = Settings(kinds="line", reference="slack", noise_angle=NOISE, max_events=1, top=1, **told)
         tracker, wrong = gridsleuth.AcTracker(network, list(sample[0][0][1]), settings, beam), []
         with progress(f"default on {name}") as report:
             for cascade in sample:

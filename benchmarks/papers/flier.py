@@ -51,10 +51,10 @@ class Experiment:
         self.network, self.events = simulation(name).network, (events or contingencies(name, kinds)) * draws
         noisy = (lambda count: noise * draw(count)) if noise else np.zeros
         self.pairs = simulation(name).pairs(self.events, channels(self.network, pmus), noisy, both)
-        # FLiER has no prior, so each kind weighs as much as it has events, and no change is one more event.
+        # FLiER has no prior, so each kind weighs as much as it has events. It does not consider no change.
         prior = ",".join(f"{kind}={len(events_of(self.network, kind, RINGS))}" for kind in kinds.split(","))
         each = noise if both else noise / np.sqrt(2)  # the methods take it to be in both readings
-        self.settings = textbook(f"{prior},none=1", each or CLEAN, layouts=RINGS, top=3)
+        self.settings = textbook(prior, each or CLEAN, layouts=RINGS, top=3)
         self.huber = {"loss": "huber", "huber_delta": HUBER_DELTA * noise}
 
     def run(self, method: str, **options: object) -> Trial:

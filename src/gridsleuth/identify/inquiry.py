@@ -1,6 +1,6 @@
 """The searches of one step, which share its catalog, its observations and its budget."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from gridsleuth.identify.belief import Belief
@@ -12,6 +12,7 @@ from gridsleuth.identify.observation import Observation
 from gridsleuth.identify.search.budget import Budget
 from gridsleuth.identify.search.combinations import Combinations
 from gridsleuth.identify.search.refine import Places, Search
+from gridsleuth.identify.search.scoring import Case, score
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.identify.views.view import View
 
@@ -40,12 +41,29 @@ class Inquiry:
             pilot = (first := self._start(likelihoods)).pilot()
             likelihoods = [one.expecting(first.change(pilot)) for one in likelihoods]
         search = self._start(likelihoods).run(pilot)
+        if self.thorough and search.leader != pilot and (wider := self._wider(search)):
+            search = self._start(wider).run(pilot)
         if self.thorough and search.surprise > self.tuning.surprise:
             search.widen()
         if self.most_events > 1:
             Combinations(search, self.tuning.asked_odds).grow(self.most_events)
         return Explanation.of(belief, search)
 
+    def _wider(self, search: Search) -> list[Likelihood] | None:
+        """With the leader's errors, where the first guess was too small an event to bring them."""
+        if search.lead.response.exact or not search.leader:
+            return None
+        change, results, _ = search.case(search.leader)
+        wider = {one.expecting(change): result for one, result in results.items()}
+        if _spread(wider) <= _spread(results):
+            return None
+        old, new = (score([*some], [Case(change, some, None)])[0].log_likelihood for some in (results, wider))
+        return [*wider] if new > old + self.tuning.worth_rescreening else None
+
     def _start(self, likelihoods: Sequence[Likelihood]) -> Search:
         self.budget.spend(self.tuning.screen_cost)
         return Search(self.catalog, self.families, likelihoods, self.budget, self.exhaustive, self.places)
+
+
+def _spread(likelihoods: Iterable[Likelihood]) -> float:
+    return sum(one.weight * one.covariance.log_determinant for one in likelihoods)

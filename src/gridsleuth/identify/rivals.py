@@ -32,7 +32,9 @@ def with_rivals(usual: Explanation, inquiry: Inquiry) -> list[Explanation]:
         [] if usual.explained else _without_bad_pmus(usual, inquiry)
     )
     is_loose = max(own.loose for own in search.best.views.values()) > 0.5
-    if not usual.explained or is_loose or usual.other_probability > tuning.doubtful:
+    block, position = search.locate(search.leader)
+    is_split = block.bus[position] >= 0 and search.catalog.scope.practical  # which two lines may mimic
+    if not usual.explained or is_loose or is_split or usual.other_probability > tuning.doubtful:
         usual, rivals = _with_pairs(usual, rivals)
     # Where nothing else may have happened, an explanation that does not fit is no rival.
     is_rival = usual.explained or not search.lead.response.exact or not rivals

@@ -221,6 +221,9 @@ class Tuning:
     uncertain_misses: Misses = constant(
         (2.0, 5.0, 3.0, 12.0), "log-likelihoods", "measured", off=(1, 1, 0, 0)
     )
+    worth_rescreening: float = constant(
+        5.0, "log-likelihood that the leader's errors must gain", "chosen", off=inf
+    )
     search_work: float = constant(1.5e5, "solutions times buses, in one round of a search", "chosen")
     overhead_buses: int = constant(500, "buses that cost as much as the calls around a solution", "measured")
     least_share: int = constant(24, "solutions, in one round", "chosen")

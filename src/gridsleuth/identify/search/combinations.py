@@ -55,7 +55,10 @@ class Combinations:
             alike = partners[catalog.family[partners] == catalog.family[rows[entry]]]
             sets += [tuple(sorted((int(rows[entry]), partner))) for partner in alike.tolist()]
         # A leader that moves two bays may stand in for an event at each, though neither fits alone.
-        if len(moved := [*dict(search.change(search.leader).moves)]) <= MOST_MOVED:
+        moved = np.array([*dict(search.change(search.leader).moves)], np.int64)
+        if len(moved) > MOST_MOVED:  # then those that it leaves behind may be two
+            moved = np.setdiff1d(catalog.scope.network.terminals_at(home[moved[0]]), moved)
+        if len(moved) <= MOST_MOVED:
             each = owners(np.isin(moves.terminal, moved))
             sets[:0] = combinations(rows[each[np.diff(moves.start)[each] <= 2]].tolist(), 2)
         self._add(sets)
