@@ -36,7 +36,7 @@ class Tuning:
     jump_drift: float = constant(0.1, "of the load drift, over the first frames", "chosen")
     ambient_p: float = constant(0.00022, "of a machine's size", "fitted")
     ambient_q: float = constant(0.0006, "of a machine's size", "fitted")
-    fingerprint_size: float = constant(0.056, "of a fingerprint", "fitted")
+    fingerprint_size: float = constant(0.06, "of a fingerprint", "fitted")
     agitation_p: float = constant(0.075, "of a machine's size, per rad of swing", "fitted", off=0.0)
     agitation_q: float = constant(2.8, "of a machine's size, per rad of swing", "fitted", off=0.0)
     shaken_p: float = constant(50.0, "of a machine's size, per pu·s of sag", "fitted")
@@ -74,9 +74,9 @@ class Tuning:
     lone_weight: float = constant(0.8, "power of the likelihood of an only view", "chosen")
     lone_weight_after_fault: float = constant(0.3, "likewise, from the first frames after a fault", "chosen")
 
-    loose_odds: float = constant(0.34, "chance that a fingerprint is off within its site", "fitted", off=0.0)
+    loose_odds: float = constant(0.29, "chance that a fingerprint is off within its site", "fitted", off=0.0)
     looseness: float = constant(
-        0.019, "of its length, at least; twice, four and eight times are as likely", "fitted"
+        0.052, "of its length, at least; twice, four and eight times are as likely", "fitted"
     )
     size_scales: tuple[float, ...] = constant((1.0, 3.0), "times an event's usual size", "chosen")
     size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
@@ -192,7 +192,7 @@ class Tuning:
     uncertain_allowance: Allowances = constant(
         (0.3, 0.5, 0.3, 0.25, 0.4, 0.1), "of a fingerprint", "measured"
     )
-    loose_allowance: float = constant(0.2, "of an exact fingerprint, within its site", "measured")
+    loose_allowance: float = constant(0.3, "of an exact fingerprint, within its site", "measured")
     least_length: float = constant(0.2, "of a linear fingerprint that the exact one keeps", "measured")
     usual_error: float = constant(0.25, "allowances: the median error of a fingerprint", "measured")
     largest_error: float = constant(1.5, "allowances: the most in a thousand events", "measured")
