@@ -27,7 +27,6 @@ def with_rivals(usual: Explanation, inquiry: Inquiry) -> list[Explanation]:
         search.widen()
         usual = Explanation.of(belief, search)
     rivals += _with_heavy_tails(usual, inquiry)
-    rivals += [inquiry.explain(belief, bus)] if (bus := unruly_bus(usual)) else []
     rivals = [one for one in rivals if one.explained] + (
         [] if usual.explained else _without_bad_pmus(usual, inquiry)
     )
@@ -35,7 +34,15 @@ def with_rivals(usual: Explanation, inquiry: Inquiry) -> list[Explanation]:
     block, position = search.locate(search.leader)
     is_split = block.bus[position] >= 0 and search.catalog.scope.practical  # which two lines may mimic
     if not usual.explained or is_loose or is_split or usual.other_probability > tuning.doubtful:
+        bus, was_explained, single = unruly_bus(usual), usual.explained, search.leader
         usual, rivals = _with_pairs(usual, rivals)
+        # A second event, being loose, can take up what is wrong at any bus near it.
+        if (
+            bus
+            and (not was_explained or search.leader != single)
+            and (unruly := inquiry.explain(belief, bus)).explained
+        ):
+            rivals.append(unruly)
     # Where nothing else may have happened, an explanation that does not fit is no rival.
     is_rival = usual.explained or not search.lead.response.exact or not rivals
     return sorted([usual] * is_rival + rivals, key=lambda one: -one.log_evidence)

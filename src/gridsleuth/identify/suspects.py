@@ -64,21 +64,22 @@ def jumped_clock(usual: Explanation) -> Suspicion | None:
 
 def unruly_bus(usual: Explanation) -> Suspicion | None:
     """Where injections would account for what the best event leaves, if that is the lesser part of the change."""
-    search, lead = usual.search, usual.search.lead
-    own, screen = search.best.views[lead], lead.screen
-    if lead.response.exact or lead.conditions.absolute or usual.fits[lead].local <= 1:
+    search, showing = usual.search, [one for one in usual.fits if one.view.shows(True)]
+    worst = max(showing, key=lambda one: (usual.fits[one].local > 1, one.view.authority))
+    own, screen = search.best.views[worst], worst.screen
+    if worst.response.exact or worst.conditions.absolute or usual.fits[worst].local <= 1:
         return None
     left = screen.project(own.residual * screen.features.valid)
     gains = screen.bus_gains(left)
     bus = int(gains.argmax())
-    if gains[bus] > lead.null_misfit - own.misfit:
+    if gains[bus] > worst.null_misfit - own.misfit:
         return None
-    columns = lead.response.at_bus(bus) * screen.features.valid
+    columns = worst.response.at_bus(bus) * screen.features.valid
     gram = screen.covariance.whiten(columns) @ columns.T
     fitted = np.linalg.lstsq(gram, left.correlations[2 * bus : 2 * bus + 2], rcond=1e-3)[0]
     log_odds = math.log(search.tuning.unruly_odds / len(gains))
     return Suspicion(
-        "unruly", np.zeros(len(lead.change), bool), log_odds, None, bus, 0.5 * float(fitted @ fitted)
+        "unruly", np.zeros(len(worst.change), bool), log_odds, None, bus, 0.5 * float(fitted @ fitted)
     )
 
 
