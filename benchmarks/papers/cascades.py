@@ -169,6 +169,18 @@ def ac_cascades(
             yield steps
 
 
+def _ac_errors(network: Network, sample: Sequence[Cascade], settings: Settings, beam: int) -> np.ndarray:
+    tracker, wrong = gridsleuth.AcTracker(network, list(sample[0][0][1]), settings, beam), []
+    with progress(f"default on {network.source}") as report:
+        for cascade in sample:
+            tracker.reset()
+            for opened, readings in cascade:
+                moves = tracker.step(readings).candidates[0].event.moves
+                wrong.append({end % len(network.branches) for end, _ in moves} != opened)
+            report(len(wrong) // STEPS, len(sample))
+    return np.reshape(wrong, (-1, STEPS)).mean(axis=0)
+
+
 def against_default(quick: bool, random: np.random.Generator) -> None:
     """The default tracker models the AC grid, so both get AC readings here."""
     rows, beam = [], BEAMS[-1]
@@ -179,20 +191,10 @@ def against_default(quick: bool, random: np.random.Generator) -> None:
     ):
         network = gridsleuth.read_network(name)
         sample = list(islice(ac_cascades(network, pmus, spread, random), 4 if quick else count))
-        told = {"response": "textbook", "load_drift": spread}
-        settings = Settings(kinds="line", reference="slack", noise_angle=NOISE, max_events=1, top=1, **told)
-        tracker, wrong = gridsleuth.AcTracker(network, list(sample[0][0][1]), settings, beam), []
-        with progress(f"default on {name}") as report:
-            for cascade in sample:
-                tracker.reset()
-                for opened, readings in cascade:
-                    moves = tracker.step(readings).candidates[0].event.moves
-                    wrong.append({end % len(network.branches) for end, _ in moves} != opened)
-                report(len(wrong) // STEPS, len(sample))
-        rates = (
-            errors(network, sample, spread, beam)[0].mean(axis=0),
-            np.reshape(wrong, (-1, STEPS)).mean(axis=0),
-        )
+        settings = Settings(kinds="line", reference="slack", noise_angle=NOISE, max_events=1, top=1)
+        told = replace(settings, response="textbook", load_drift=spread)
+        rates = [errors(network, sample, spread, beam)[0].mean(axis=0)]
+        rates += [_ac_errors(network, sample, one, beam) for one in (settings, told)]
         rows.append(
             [
                 f"{name}, κ = {spread}",
@@ -202,7 +204,7 @@ def against_default(quick: bool, random: np.random.Generator) -> None:
         )
     show(
         f"AC readings, K = {beam}: wrong pattern at step 1 → step 5, in %",
-        ["", "cascades", "dc", "default"],
+        ["", "cascades", "dc", "default", "default, textbook and told κ"],
         rows,
     )
 

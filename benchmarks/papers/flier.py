@@ -51,7 +51,7 @@ class Experiment:
         self.network, self.events = simulation(name).network, (events or contingencies(name, kinds)) * draws
         noisy = (lambda count: noise * draw(count)) if noise else np.zeros
         self.pairs = simulation(name).pairs(self.events, channels(self.network, pmus), noisy, both)
-        # FLiER has no prior, so each kind weighs as much as it has events. It does not consider no change.
+        # FLiER has no prior, so each kind weighs as much as it has events. The paper has no `none`.
         prior = ",".join(f"{kind}={len(events_of(self.network, kind, RINGS))}" for kind in kinds.split(","))
         each = noise if both else noise / np.sqrt(2)  # the methods take it to be in both readings
         self.settings = textbook(prior, each or CLEAN, layouts=RINGS, top=3)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from oracle import case
+from oracle import case, pypower_voltages
 from wrong_models import rough
 
 import gridsleuth
@@ -13,7 +13,9 @@ from gridsleuth.identify import covariance as covariances
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.covariance import Covariance
 from gridsleuth.identify.features import Features
+from gridsleuth.identify.fit import chi_square_limit
 from gridsleuth.identify.noise.branches import branch_errors, with_errors
+from gridsleuth.identify.noise.dispatch import stale_variances
 from gridsleuth.identify.noise.term import Devices
 from gridsleuth.identify.search.subspace import subspaces_of
 from gridsleuth.identify.tuning import TUNING
@@ -22,6 +24,7 @@ from gridsleuth.physics.admittance import branch_admittances
 from gridsleuth.physics.balance import terminal_powers
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.probes import P, Probes, Q
+from gridsleuth.physics.responses import LEVEL_GAIN, VOLTAGE_GAIN
 from gridsleuth.physics.sensitivity import Sensitivity
 
 PMUS = [5, 12, 17, 25, 37, 49, 59, 69, 80, 85, 100, 105]
@@ -256,3 +259,41 @@ def test_a_likely_correction_goes_into_the_belief_and_is_listed():
     assert [str(one.candidates[0].event) for one in (first, second)] == ["line:23-24#1", "close:38-65#1"]
     assert [one["event"] for one in first.to_dict()["model_corrections"]] == ["line:38-65#1"]
     assert "corrected by line:38-65#1" in str(first)
+
+
+def test_uncertain_loads_spread_through_the_grid_that_an_outage_leaves():
+    """Against the misfit of readings that PYPOWER solved, which must average one for each channel."""
+    network, rng, misfits = case("case14"), np.random.default_rng(0), []
+    noise = {"noise_angle": 1e-3, "noise_magnitude": 2e-5}
+    settings = Settings(kinds="line", response="textbook", reference="slack", load_drift=0.03, **noise)
+    identifier = Identifier(network, pmu_channels(network, range(2, 15), currents=False), settings)
+    opened = parse_event(network, "line:6-13").apply(network)
+    for _ in range(12):
+        real, reactive = 1 + 0.03 * rng.standard_normal((2, len(network.loads)))
+        power = network.loads.power.real * real + 1j * network.loads.power.imag * reactive
+        voltages = pypower_voltages(replace(opened, loads=replace(network.loads, power=power)))[1:]
+        readings = np.column_stack([np.abs(voltages), np.angle(voltages)]).ravel()
+        answer = identifier.identify(
+            None, identifier.probes.mapping(readings + 2e-5 * rng.standard_normal(26))
+        )
+        assert (str(answer.candidates[0].event), answer.explained) == ("line:6-13#1", True)
+        misfits.append(answer.details["misfit"])
+    limit = TUNING.textbook_leniency * chi_square_limit(26, TUNING.false_alarm)
+    assert 0.7 < np.mean(misfits) * limit / 26 < 1.4
+
+
+@pytest.mark.filterwarnings("ignore:.*stored voltages")
+def test_the_doubt_about_a_unit_at_its_limit_covers_how_far_its_voltage_moves_and_outlasts_a_correction():
+    grid = case("case_ACTIVSg10k")
+    model, true = (
+        Belief.filed(rough(grid, 0.05, 0.0), ["vm_10001"], Settings()),
+        gridsleuth.solve_power_flow(grid),
+    )
+    limited, devices = model.point.at_limit & (model.devices.gain > 0), model.devices
+    gain = devices.gain[limited] * LEVEL_GAIN / VOLTAGE_GAIN
+    doubt = 0.25 * np.sqrt(stale_variances(devices, TUNING)[1, : len(limited)][limited]) / gain
+    moved = (true.vm - model.point.vm)[grid.generators.bus[limited]]
+    assert limited.sum() > 500
+    assert 0.6 < np.sqrt(np.mean((moved / doubt) ** 2)) < 1.6
+    corrected = model.corrected(gridsleuth.Candidate(parse_event(grid, "shunt:40623"), 1.0))
+    assert corrected.point.at_limit[limited].mean() > 0.9
