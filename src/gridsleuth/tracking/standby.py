@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.observation import Span
 from gridsleuth.identify.standing import work_ahead
@@ -23,7 +25,9 @@ class Standby:
         if self._ready and self._ready[0] is history and quiet[1] < self._due_s:
             return
         judge, self._ready = self.judge, None  # which frees the last one's memory first
-        belief = reconciled(history.belief, judge.level(*quiet), judge.tuning, unmetered=False)
+        if not np.isfinite(levels := judge.level(*quiet))[judge.probes.informative].any():
+            return
+        belief = reconciled(history.belief, levels, judge.tuning, unmetered=False)
         work_ahead(belief, JUMP, judge.settings.prior(), judge.tuning, measured=True)
         self._ready, self._due_s = (history, belief), quiet[1] + judge.tuning.standby_s
 
