@@ -19,6 +19,7 @@ from gridsleuth.identify.noise.dispatch import stale_variances
 from gridsleuth.identify.noise.term import Devices
 from gridsleuth.identify.search.subspace import subspaces_of
 from gridsleuth.identify.tuning import TUNING
+from gridsleuth.model.elements import Branches, Buses, Generators, Loads, Shunts
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.physics.admittance import branch_admittances
 from gridsleuth.physics.balance import terminal_powers
@@ -297,3 +298,28 @@ def test_the_doubt_about_a_unit_at_its_limit_covers_how_far_its_voltage_moves_an
     assert 0.6 < np.sqrt(np.mean((moved / doubt) ** 2)) < 1.6
     corrected = model.corrected(gridsleuth.Candidate(parse_event(grid, "shunt:40623"), 1.0))
     assert corrected.point.at_limit[limited].mean() > 0.9
+
+
+def test_a_flow_that_only_circulates_in_the_model_does_not_open_idle_parallel_transformers():
+    def grid(taps):
+        ends = np.array([[0, 0, 1, 2, 2], [1, 2, 2, 3, 3]])
+        return gridsleuth.Network(
+            buses=Buses(number=np.arange(1, 5), is_slack=np.arange(4) == 0),
+            branches=Branches(
+                from_bus=ends[0],
+                to_bus=ends[1],
+                impedance=np.full(5, 0.005 + 0.05j),
+                tap=np.array([1, 1, 1, *taps], complex),
+            ),
+            generators=Generators(bus=np.array([0]), power=np.array([1 + 0j])),
+            loads=Loads(bus=np.array([1, 2]), power=np.array([0.4 + 0.1j, 0.6 + 0.1j])),
+            shunts=Shunts(bus=np.array([1]), admittance=np.array([0.05j])),
+        )
+
+    true, model = grid([1.02, 1.02]), grid([1.014, 1.026])
+    channels = pmu_channels(true, [1, 3])
+    (pair,) = simulate_snapshots(true, channels, ["line:1-2"])
+    assert abs(gridsleuth.solve_power_flow(model).drawn[3]) > 5 * TUNING.least_flow
+    answer = Identifier(model, channels).identify(pair.before, pair.after)
+    assert (str(answer.candidates[0].event), answer.model_corrections) == ("line:1-2#1", ())
+    assert not any("reads zero" in note for note in answer.notes)

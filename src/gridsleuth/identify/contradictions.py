@@ -7,7 +7,7 @@ import numpy as np
 from gridsleuth.events.close import CLOSE
 from gridsleuth.events.line import LINE
 from gridsleuth.identify.tuning import Tuning
-from gridsleuth.model.arrays import Floats
+from gridsleuth.model.arrays import Complexes, Floats, sum_by
 from gridsleuth.model.events import Event
 from gridsleuth.model.network import Port
 from gridsleuth.physics.power_flow import OperatingPoint
@@ -25,6 +25,18 @@ class Contradiction(NamedTuple):
         return f"branch {self.correction.name.partition(':')[2]} is {state}"
 
 
+def _delivered(point: OperatingPoint) -> Complexes:
+    """By branch end: its power, or that of all its parallel circuits together if that is less.
+
+    What merely circulates among them comes from their taps, which the model may well have wrong.
+    """
+    count = len(point.network.branches)
+    near, own = point.network.terminal_bus[: 2 * count], point.drawn[: 2 * count]
+    pairs, which = np.unique(near * len(point.vm) + np.roll(near, count), return_inverse=True)
+    together = sum_by(which, own, len(pairs))[which]
+    return np.where(np.abs(together) < np.abs(own), together, own)
+
+
 class StatusCheck:
     def __init__(self, point: OperatingPoint, probes: Probes, tuning: Tuning) -> None:
         self.tuning = tuning
@@ -34,7 +46,7 @@ class StatusCheck:
         branch = probes.terminal[flows] % max(len(branches), 1)
         self.channels = flows[np.argsort(branch, kind="stable")]
         self.rows, self.starts = np.unique(np.sort(branch), return_index=True)
-        drawn, quantity = point.drawn[probes.terminal[self.channels]], probes.quantity[self.channels]
+        drawn, quantity = _delivered(point)[probes.terminal[self.channels]], probes.quantity[self.channels]
         self.expected = np.abs(np.select([quantity == P, quantity == Q], [drawn.real, drawn.imag], drawn))
         self.closed = network.connected(Port.FROM)[self.rows]
         # A line that is open at its far end only still draws its charging current.
