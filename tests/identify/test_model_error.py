@@ -309,7 +309,7 @@ def test_a_flow_that_only_circulates_in_the_model_does_not_open_idle_parallel_tr
                 from_bus=ends[0],
                 to_bus=ends[1],
                 impedance=np.full(5, 0.005 + 0.05j),
-                tap=np.array([1, 1, 1, *taps], complex),
+                tap=np.array([1, 1, 1, *taps]),
             ),
             generators=Generators(bus=np.array([0]), power=np.array([1 + 0j])),
             loads=Loads(bus=np.array([1, 2]), power=np.array([0.4 + 0.1j, 0.6 + 0.1j])),

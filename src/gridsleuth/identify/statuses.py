@@ -105,9 +105,15 @@ class _Trials:
         return max(self.joint, key=self.joint.__getitem__)
 
     def try_suspects(self, posterior: Posterior) -> None:
-        least = self.tuning.suspect * posterior.candidates[0].probability * self.level.explained
-        for one in posterior.candidates[: self.tuning.tried_corrections]:
-            if one.probability >= least and one.event in posterior.log_priors:
+        """Once one is worth trying so are its look-alikes, since a trial can raise the odds."""
+        best = posterior.candidates[0].probability * self.level.explained
+        suspects = [
+            one
+            for one in posterior.candidates[: self.tuning.tried_corrections]
+            if one.event != NO_CHANGE and one.event in posterior.log_priors
+        ]
+        for one in suspects if suspects and suspects[0].probability >= self.tuning.suspect * best else ():
+            if one.probability >= self.tuning.suspect * suspects[0].probability:
                 self.try_one(one, posterior.log_priors[one.event])
 
     def try_one(self, suspect: Candidate, log_prior: float) -> None:

@@ -146,6 +146,8 @@ class _Form:
             joint = np.log(chances) + likelihood.log_density(
                 misfits, self.log_determinant + np.log(widening).sum(axis=1)
             )
+            # One that would be off by more than its whole length, as if reversed, is of another event.
+            joint[shares**2 @ along**2 > self.square] = -np.inf
             density, best = float(np.logaddexp.reduce(joint)), int(joint.argmax())
             misfit, loose = float(misfits[best]), 1 - math.exp(joint[0] - density)
             combination[self.site] = -(shares[best] * along) @ basis
