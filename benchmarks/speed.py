@@ -54,6 +54,9 @@ def from_scratch(work, *arguments):
 
 
 def peak_mb():
+    """Linux's own figure where there is one: `ru_maxrss` starts at the parent's."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 

@@ -69,6 +69,7 @@ class Lengths(NamedTuple):
     """By event, under Σ⁻¹."""
 
     whole: Floats
+    gross: Floats  # if its parts did not cancel
     spill: Floats  # of what is in doubt about its losses, in the most visible directions at the site
 
 
@@ -83,9 +84,12 @@ def fill_lengths(
             real, reactive = max(real, gram[i * (size + 1)]), max(reactive, gram[(i + 1) * (size + 1)])
         for event in range(site_start[site], site_start[site + 1]):
             coefficients, square = prints.coefficients[prints.start[event] : prints.start[event + 1]], 0.0
+            gross = 0.0
             for i in range(size):
                 if coefficients[i] != 0.0:
                     square += coefficients[i] * dot(coefficients, gram[i * size :])
+                    gross += coefficients[i] * coefficients[i] * abs(gram[i * (size + 1)])
+            out.gross[event] = np.sqrt(gross)
             out.whole[event], losses = np.sqrt(max(square, 0.0)), prints.losses[event]
             out.spill[event] = abs(losses.real) * np.sqrt(real) + abs(losses.imag) * np.sqrt(reactive)
 

@@ -25,6 +25,7 @@ from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.sparse.threads import in_lanes
 
 EVENTS_PER_PIECE = 8000  # of work for one thread
+MOST_CANCELLED, MOST_GROSS = 30.0, 1e5  # times a length, and σ, past which rounding of its parts may spoil it
 
 
 class Screen:
@@ -47,7 +48,7 @@ class Screen:
         self._loudness = np.abs(self._levels) * np.sqrt(covariance.weights)
         is_used = np.concatenate([np.ones(2 * features.sensitivity.buses, bool), covariance.weights > 0])
         self.widths = np.diff(np.concatenate([[0], np.cumsum(is_used[spaces.directions])])[spaces.start])
-        self.lengths = Lengths(*np.zeros((2, self.sites.start[len(self.widths)])))
+        self.lengths = Lengths(*np.zeros((3, self.sites.start[len(self.widths)])))
         odds = np.log(10.0 * len(self.widths))
         self._chance_gains = self.widths + np.sqrt(2 * odds * self.widths) + odds
         self._noise_gains = np.maximum(spaces.ranks - 2 * np.sqrt(2 * spaces.ranks), 0.0)
@@ -65,7 +66,10 @@ class Screen:
         self.prints.prepare(sites)
         fill_lengths(self.spaces, table, start, sites, self.lengths)
         which, events = expand_ranges(start[sites], start[sites + 1])
-        stiff = table.standing[events] == STIFF
+        cancels = self.lengths.gross[events] > np.minimum(
+            MOST_CANCELLED * self.lengths.whole[events], MOST_GROSS
+        )
+        stiff = (table.standing[events] == STIFF) & cancels
         for site, event in zip(sites[which[stiff]].tolist(), events[stiff].tolist(), strict=True):
             square = self.covariance.distances(self._fingerprint(site, event)[None])[0]
             self.lengths.whole[event] = np.sqrt(square)
