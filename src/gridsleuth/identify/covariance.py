@@ -58,7 +58,7 @@ class Covariance:
             self.log_determinant += self._factored[2] - 2 * sensitivity.log_determinant
             # G·D·Gᵀ = G₀·D·G₀ᵀ + g·vᵀ + v·gᵀ + s·g·gᵀ, with v = G₀·D·ω and s = ωᵀ·D·ω
             spread = sensitivity.omegas * injections
-            dense = np.vstack([dense, sensitivity.g, *map(sensitivity.grounded_response, spread)])
+            dense = np.vstack([dense, sensitivity.g, sensitivity.grounded_response(spread)])
             core_inverse = np.eye(len(dense))
             for k, s in enumerate((spread * sensitivity.omegas).sum(axis=1)):
                 g, v = len(dense) - 2 * len(spread) + k, len(dense) - len(spread) + k

@@ -96,9 +96,9 @@ class Likelihood(StudentT):
 
     @cached_property
     def screen(self) -> Screen:
-        """That of a textbook grid is kept from one reading to the next."""
+        """A first guess, and any search of a textbook grid, can do with the one that is kept between readings."""
         lit = self._lit
-        if self.response.exact and not self.conditions.measured:
+        if (self.response.exact or not self._is_final) and not self.conditions.measured:
             return lit.screen
         is_lit = lit is self._standing
         covariance = self.covariance if is_lit else covariance_of(lit.conditions.features, self.noise)

@@ -81,7 +81,7 @@ class Response:
                 self._at_bus.clear()
             units = np.zeros((2, 2 * self.sensitivity.buses))
             units[0, 2 * bus] = units[1, 2 * bus + 1] = 1.0
-            self._at_bus[bus] = found = np.array([*map(self.sensitivity.response, units)])
+            self._at_bus[bus] = found = self.sensitivity.response(units)
         return found
 
     def _keep(self, changes: Sequence[Change], table: MoveTable, circuit: Circuit | None = None) -> None:

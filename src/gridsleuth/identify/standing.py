@@ -52,7 +52,7 @@ class Standing:
 
     @cached_property
     def screen(self) -> Screen:
-        return self.screen_under(self.covariance)
+        return self.screen_under(self.covariance, whole=self.conditions.response == "textbook")
 
 
 def _room(belief: Belief) -> int:
@@ -97,6 +97,4 @@ def work_ahead(belief: Belief, view: View, families: Prior, tuning: Tuning, meas
     """Leaves in the belief's cache what this view needs whatever is read, and whichever channels drop out."""
     sites, response = belief.catalog(families).sites, belief.response(view.response(belief.settings), tuning)
     standing = standing_for(belief, view, sites, response.sensitivity.usable, False, measured, tuning)
-    (standing.screen if response.exact and not measured else standing.prints).prepare(
-        np.arange(sites.singles)
-    )
+    (standing.prints if measured else standing.screen).prepare(np.arange(sites.singles))

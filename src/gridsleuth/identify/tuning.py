@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
-from gridsleuth.identify.step_tuning import StepTuning
+from gridsleuth.identify.step_tuning import USUAL_TUNING, StepTuning
 from gridsleuth.model.constants import constant
 
 Allowances = tuple[float, float, float, float, float, float]  # the first fields of `search.bounds.Allowance`
@@ -12,7 +12,7 @@ Misses = tuple[float, float, float, float]
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    steps: StepTuning = StepTuning()  # noqa: RUF009
+    steps: StepTuning = USUAL_TUNING
 
     # Standard deviations of the instruments and of the model's state
     voltage_instrument: float = constant(0.002, "of a voltage's ratio, and rad of its phase", "typical")
@@ -220,6 +220,10 @@ class Tuning:
     exact_misses: Misses = constant((10.0, 30.0, 1.0, 4.6), "log-likelihoods", "measured", off=(1, 1, 0, 0))
     uncertain_misses: Misses = constant(
         (2.0, 5.0, 3.0, 12.0), "log-likelihoods", "measured", off=(1, 1, 0, 0)
+    )
+    unnoticed: float = constant(0.01, "σ² a channel, by which two covariances count as one", "chosen")
+    noticeable: float = constant(
+        0.5, "σ that loads' errors must move a fingerprint, to get a new G", "chosen"
     )
     worth_rescreening: float = constant(
         5.0, "log-likelihood that the leader's errors must gain", "chosen", off=inf

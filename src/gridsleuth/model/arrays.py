@@ -42,7 +42,7 @@ class Table:
             object.__setattr__(self, column.name, np.ascontiguousarray(values))
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(next(iter(vars(self).values())))
 
     def columns(self) -> dict[str, NDArray[Any]]:
         return {column.name: getattr(self, column.name) for column in fields(self)}

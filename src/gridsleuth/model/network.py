@@ -1,5 +1,6 @@
 """The network model, and the names of its elements."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from dataclasses import dataclass
 from enum import IntEnum
@@ -89,8 +90,9 @@ class Network:
         return int(self.port_start[port]) + int(row)
 
     def element_of(self, terminal: int) -> tuple[Port, int]:
-        port = int(self.port_start.searchsorted(terminal, "right")) - 1
-        return Port(port), int(terminal - self.port_start[port])
+        starts = self.port_start.tolist()
+        port = bisect_right(starts, terminal) - 1
+        return Port(port), int(terminal - starts[port])
 
     @cached_property
     def _terminals_by_bus(self) -> tuple[Ints, Ints]:

@@ -14,8 +14,8 @@ from gridsleuth.physics.admittance import DEAD
 from gridsleuth.physics.balance import Factored, factor_jacobian
 from gridsleuth.physics.circuit import Circuit, Flow, far_place, terminal_terms
 from gridsleuth.physics.probes import IA, IM, VA, VM, F, P, Probes, Q, readings_of
-from gridsleuth.sparse.blocks import PAIRS, solve, transposed
-from gridsleuth.sparse.compiler import helper, kernel
+from gridsleuth.sparse.blocks import PAIRS, solve, solve_several, transposed
+from gridsleuth.sparse.compiler import kernel
 from gridsleuth.sparse.inverse import Inverse, selected_inverse
 from gridsleuth.sparse.pattern import Pattern, slots_of
 from gridsleuth.sparse.reach import Reach, reach_of
@@ -89,6 +89,7 @@ class Sensitivity:
         sharing = (bus >= 0) & (flow.share != 0) & (flow.island[bus] != DEAD)
         self.pickup, self.omega = np.zeros(2 * self.buses), np.zeros(2 * self.buses)
         np.add.at(self.pickup, 2 * bus[sharing], flow.share[sharing])
+        shared = self.grounded_response(self.pickup)
         solve(PAIRS, self.pattern, self.factors, self.pickup)
         references = 2 * flow.reference[flow.reference >= 0]
         self.omega[references] = -1 / self.pickup[references]
@@ -97,7 +98,7 @@ class Sensitivity:
         own_share = np.where(
             (device >= 0) & (device < len(bus)), (flow.share * sharing).take(device, mode="clip"), 0.0
         )
-        by_imbalance = self._measure(self.pickup) - self.rows.projection.real * own_share
+        by_imbalance = shared - self.rows.projection.real * own_share
         islands = self.metered_islands[flow.reference[self.metered_islands] >= 0, None]
         self.g = by_imbalance * (self.island == islands)  # a row per metered island
         self.omegas = self.omega * (np.repeat(flow.island[: self.buses], 2) == islands)
@@ -119,20 +120,16 @@ class Sensitivity:
         quantity = self.probes.quantity
         return np.asarray((quantity != F) & ((quantity != VA) | np.isfinite(self.base)))
 
-    def _measure(self, state_change: Floats) -> Floats:
-        out = np.empty(len(self.base))
-        _times(self.rows, state_change, out)
-        return out
-
     def grounded_response(self, injections: Floats) -> Floats:
-        """H·J⁻¹·c, with the reference springs taking the imbalance."""
-        change = injections.copy()
-        solve(PAIRS, self.pattern, self.factors, change)
-        return self._measure(change)
+        """H·J⁻¹·c, with the reference springs taking the imbalance. There may be a row for each of several c."""
+        several = np.ascontiguousarray(injections).reshape(-1, 2 * self.buses)
+        out = np.empty((len(several), len(self.base)))
+        _respond(self.pattern, self.factors, self.rows, several, out)
+        return out.reshape(*injections.shape[:-1], len(self.base))
 
     def response(self, injections: Floats) -> Floats:
         """G·c, for P and Q injected at each bus in turn."""
-        return np.asarray(self.grounded_response(injections) + (self.omegas @ injections) @ self.g)
+        return np.asarray(self.grounded_response(injections) + injections @ self.omegas.T @ self.g)
 
     def grounded_correlation(self, weights: Floats) -> Floats:
         out = np.zeros(2 * self.buses)
@@ -183,28 +180,26 @@ def _terms_at(circuit: Circuit, flow: Flow, terminals: Ints, terms: Complexes, f
             far[k] = other if other >= 0 else bus
 
 
-@helper
-def row_times(rows: Rows, k: int, x: Floats, stride: int, step: int) -> float:
-    """A bus's θ is x[stride·bus], and its v comes `step` later."""
-    own, far = stride * rows.own[k], stride * rows.far[k]
-    at_own = rows.slopes[k, 0] * x[own] + rows.slopes[k, 1] * x[own + step]
-    return float(at_own + rows.slopes[k, 2] * x[far] + rows.slopes[k, 3] * x[far + step])
-
-
-@helper
-def add_row(rows: Rows, k: int, weight: float, x: Floats, stride: int, step: int) -> None:
-    for part in range(2):
-        x[stride * rows.own[k] + step * part] += weight * rows.slopes[k, part]
-        x[stride * rows.far[k] + step * part] += weight * rows.slopes[k, 2 + part]
-
-
 @kernel
-def _times(rows: Rows, x: Floats, out: Floats) -> None:
-    for k in range(len(out)):
-        out[k] = row_times(rows, k, x, 2, 1)
+def _respond(pattern: Pattern, factors: Floats, rows: Rows, injections: Floats, out: Floats) -> None:
+    """Two at a time, which costs little more than one."""
+    x = np.empty(2 * injections.shape[1])
+    for first in range(0, len(out), 2):
+        second = min(first + 1, len(out) - 1)
+        one, other = injections[first], injections[second]
+        for i in range(len(one)):
+            x[2 * i], x[2 * i + 1] = one[i], other[i]
+        solve_several(PAIRS, pattern, factors, x)
+        for k in range(out.shape[1]):
+            out[first, k] = out[second, k] = 0.0
+            for i in range(4):
+                at = 4 * (rows.far[k] if i >> 1 else rows.own[k]) + 2 * (i & 1)
+                out[first, k] += rows.slopes[k, i] * x[at]
+                out[second, k] += rows.slopes[k, i] * x[at + 1] * (second > first)
 
 
 @kernel
 def _times_transposed(rows: Rows, weights: Floats, out: Floats) -> None:
     for k in range(len(weights)):
-        add_row(rows, k, weights[k], out, 2, 1)
+        for i in range(4):
+            out[2 * (rows.far[k] if i >> 1 else rows.own[k]) + (i & 1)] += weights[k] * rows.slopes[k, i]

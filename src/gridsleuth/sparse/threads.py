@@ -18,7 +18,8 @@ Made = TypeVar("Made")
 
 def in_lanes(run: Callable[[Ints], None], items: int, least_per_lane: float) -> None:
     """Call `run` with the positions of each lane's items. `least_per_lane` is what makes a thread worth waking."""
-    lanes = min(items, _cores(), max(int(items / least_per_lane), 1))
+    lanes = min(items, max(int(items / least_per_lane), 1))
+    lanes = lanes if lanes < 2 else min(lanes, _cores())
     others = [_pool(os.getpid()).submit(run, np.arange(lane, items, lanes)) for lane in range(1, lanes)]
     if lanes:
         run(np.arange(0, items, lanes))

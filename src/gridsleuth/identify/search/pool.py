@@ -14,7 +14,6 @@ from gridsleuth.model.change import Change
 from gridsleuth.model.events import Event
 
 SCREENED, SCORED, UNSOLVABLE = range(3)
-UNNOTICED = 0.01  # σ² for each channel, by which two covariances may differ and count as one
 
 
 class Block(NamedTuple):
@@ -42,9 +41,7 @@ class Pool:
         self.blocks: list[Block] = []
         self.block_start = [0]
         self.log_prior, self.stage = np.empty(0), np.empty(0, np.int8)
-        self.estimate, self.bound = np.empty(
-            (2, 0)
-        )  # of each entry's `total_fit`; `shift` makes them likelihoods
+        self.estimate, self.bound = np.empty((2, 0))  # of `total_fit`; `shift` makes them likelihoods
         self.foreseen: dict[int, tuple[float, float]] = {}  # those two before each solve
         self.scored: dict[int, float] = {}  # log-likelihoods
         self.results: dict[int, dict[Likelihood, Result]] = {}
@@ -52,7 +49,6 @@ class Pool:
         self.sizes: dict[int, Size] = {}
         self.best: Score  # the leader's
         self._sizings: dict[int, Sizing] = {}
-        self._unsolvable: list[int] = []
         self._resized: set[int] = set()
         self._changes: dict[int, Change] = {}
         self.screened: dict[Likelihood, float] = {}  # its misfit under each screen's Σ
@@ -126,7 +122,6 @@ class Pool:
             [entry for entry in entries if (entry in self.results) == has] for has in (True, False)
         )
         self.stage[failed], self.bound[failed] = UNSOLVABLE, -np.inf
-        self._unsolvable += failed
         if self.lead.response.exact:  # elsewhere an event with no solution at all keeps its linear estimate
             self.estimate[failed] = -np.inf
         if not listed:
@@ -178,10 +173,10 @@ class Pool:
             ):
                 fingerprint = self.results[self.leader][one].fingerprint
                 self.screened[one] = float(one.screened_misfits(fingerprint[None], 1.0).estimate[0])
-        by_view = [
-            one.weight * np.array(_shifts(one, own, self.screened[one])) for one, own in best.views.items()
-        ]
-        self.best, self._shifts = best, tuple(np.sum(by_view, axis=0).tolist())
+        usual, most = zip(
+            *(_shifts(one, own, self.screened[one]) for one, own in best.views.items()), strict=True
+        )
+        self.best, self._shifts = best, (sum(usual), sum(most))
 
     def shift(self, lenient: bool) -> float:
         """What turns a screened fit into a log-likelihood: the usual one, or the most that any event may have."""
@@ -191,9 +186,9 @@ class Pool:
         """log prior + log likelihood of every entry in the pool."""
         joint = self.estimate + self.shift(lenient=False)
         # What has no solution cannot be said to fit better than the best that has.
-        joint[self._unsolvable] = np.minimum(
-            joint[self._unsolvable], self.scored[self.leader] + np.log(self.tuning.unsolved_odds)
-        )
+        if failed := [entry for entry in self.foreseen if entry not in self.scored]:
+            most = self.scored[self.leader] + np.log(self.tuning.unsolved_odds)
+            joint[failed] = np.minimum(joint[failed], most)
         joint[list(self.scored)] = list(self.scored.values())
         joint += self.log_prior
         return joint
@@ -211,18 +206,16 @@ def _shifts(one: Likelihood, own: ViewScore, screened: float) -> tuple[float, fl
     A screen that is kept lacks the noise that came with the readings, and forgives less. Where the leader fits
     better than the noise that the bounds took for granted, so may its look-alikes.
     """
-    projection = one.projection
-    density = one.log_density(own.misfit, one.covariance.log_determinant) + one.tails(own.residual[None])[0]
-    density = own.log_likelihood if one.response.exact else density
-    forgiven = max(screened - own.misfit - UNNOTICED * one.count, 0.0)
+    projection, density = one.projection, own.log_likelihood
+    if not one.response.exact:  # then its own doubts have widened Σ, which the screen knows nothing of
+        density = float(
+            one.log_density(own.misfit, one.covariance.log_determinant) + one.tails(own.residual[None])[0]
+        )
+    forgiven = max(screened - own.misfit - one.tuning.unnoticed * one.count, 0.0)
     overrated = max(projection.noise - 0.5 * projection.aligned - screened, 0.0)
-    usual = density + one.cost(screened) + own.side_evidence
-    most = (
-        density
-        + one.cost(screened + overrated + forgiven)
-        + max(one.best_side_evidence - 1, own.side_evidence)
-    )
-    return float(usual), float(most)
+    usual, most = (density + one.cost(np.array([screened, screened + overrated + forgiven]))).tolist()
+    best_side = max(one.best_side_evidence - 1, own.side_evidence)
+    return one.weight * (usual + own.side_evidence), one.weight * (most + best_side)
 
 
 def log_sum(values: Floats) -> float:

@@ -5,6 +5,7 @@ materially between the two are solved exactly and scored, as far as the budget g
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -45,9 +46,7 @@ class Search(Pool):
         self.catalog, self.exhaustive = catalog, exhaustive
         self.places, self.log_masses = places, catalog.log_masses(prior)
         self.partly_searched: dict[int, PartitionSearch] = {}  # by bus
-        self.unsearched: list[
-            int
-        ] = []  # such buses that might have mattered, past the most that are searched
+        self.unsearched = list[int]()  # such buses that might have mattered, past the most that are searched
         self.joint = np.empty(0)  # `log_joint` when the search last came to rest
         self.log_unexplored = -np.inf  # and the joint that the budget left to estimates, which that lacks
         self._log_bus_prior = np.log(np.exp(self.log_masses) @ catalog.bus_share + 1e-300)
@@ -56,12 +55,11 @@ class Search(Pool):
         self._last_opened: tuple[Ints, Ints] | None = None  # buses, and their entries
 
     def run(self, pilot: int = 0) -> "Search":
-        """Entry 0, no change, is scored first, so that there is always a leader."""
+        """Entry 0, no change, is always scored, so that there is a leader. The best guesses set a bar to clear."""
         self._add_singles()
-        # The answer shows two events. Solved in one call, they share the cores.
-        self.solve(dict.fromkeys([0, pilot, *largest_first(self.estimate + self.log_prior, 2).tolist()]))
-        self.evaluate([0])
-        self.evaluate([pilot] * bool(pilot))
+        self.evaluate(
+            [*dict.fromkeys([0, pilot, *largest_first(self.estimate + self.log_prior, 2).tolist()])]
+        )
         self.refine()
         return self
 
@@ -144,7 +142,7 @@ class Search(Pool):
         return np.minimum(power * np.log(np.maximum(misses / usual, 1.0)), most)
 
     def refine(self) -> None:
-        batch, opening, buses = 1, 1, self.lead.sensitivity.buses
+        batch, opening, buses = 2, 1, self.lead.sensitivity.buses
         share, left = self.budget.next_share, self.budget.left
         site_misfits = (
             one.screen.site_bounds(one.projection, one.allowance(self.widening)) for one in self.likelihoods
@@ -157,15 +155,15 @@ class Search(Pool):
             )
             entries, bound, floor = self._in_doubt(joint, shift)
             is_spent = left < np.inf and left - self.budget.left >= share
-            # The first exact answers come before any bus is opened, so that there is a bar to clear.
-            may_open = not is_spent and (len(self.scored) > 1 or not len(entries))
-            if may_open and self._open_sites(site_bound, bound.max(initial=floor) - shift, opening):
+            if not is_spent and self._open_sites(site_bound, bound.max(initial=floor) - shift, opening):
                 opening *= 2
             elif len(entries) and not is_spent:
                 # A linear fingerprint can be far off, so the best bounds take turns with the best estimates.
                 rank = np.where(joint[entries] > -np.inf, 0.5 * (joint[entries] + bound), bound - 10)
-                turns = np.column_stack([largest_first(key, batch) for key in (rank, bound)])
-                self.evaluate(entries[list(dict.fromkeys(turns.ravel().tolist()))[:batch]].tolist())
+                turns = zip(
+                    *(entries[largest_first(key, batch)].tolist() for key in (rank, bound)), strict=True
+                )
+                self.evaluate([*dict.fromkeys(chain.from_iterable(turns))][:batch])
                 batch = min(4 * batch, 1024 if self.exhaustive else min(max(30_000 // buses, 2), 32))
             elif is_spent or not (self.partly_searched and self._climb(joint)):
                 break

@@ -14,8 +14,6 @@ from gridsleuth.model.errors import PowerFlowError
 from gridsleuth.model.moves import OFF
 from gridsleuth.physics.sensitivity import Sensitivity
 
-NOTICEABLE = 0.5  # σ by which the loads' errors must move a fingerprint
-
 
 def relinearised(one: Likelihood, change: Change, fingerprint: Floats) -> tuple[float, float, Floats] | None:
     """The misfit, Σ's log determinant and the sensors' part of the residual. None where the usual Σ will do.
@@ -23,8 +21,9 @@ def relinearised(one: Likelihood, change: Change, fingerprint: Floats) -> tuple[
     A bus that is rearranged does not fit the Jacobian's pattern, and one that goes dark has no slopes.
     """
     conditions, home = one.conditions, one.sensitivity.circuit.wiring.home
-    length = np.sqrt(one.weights @ fingerprint**2)
-    if not conditions.absolute or conditions.bad or conditions.settings.load_drift * length < NOTICEABLE:
+    if not conditions.absolute or conditions.bad:
+        return None
+    if conditions.settings.load_drift * np.sqrt(one.weights @ fingerprint**2) < one.tuning.noticeable:
         return None
     if any(to not in (OFF, home[terminal]) for terminal, to in change.moves):
         return None

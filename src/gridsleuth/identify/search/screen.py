@@ -25,6 +25,7 @@ from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.sparse.threads import in_lanes
 
 EVENTS_PER_PIECE = 8000  # of work for one thread
+STIFF_AT_ONCE = 16
 MOST_CANCELLED, MOST_GROSS = 30.0, 1e5  # times a length, and σ, past which rounding of its parts may spoil it
 
 
@@ -69,19 +70,24 @@ class Screen:
         cancels = self.lengths.gross[events] > np.minimum(
             MOST_CANCELLED * self.lengths.whole[events], MOST_GROSS
         )
-        stiff = (table.standing[events] == STIFF) & cancels
-        for site, event in zip(sites[which[stiff]].tolist(), events[stiff].tolist(), strict=True):
-            square = self.covariance.distances(self._fingerprint(site, event)[None])[0]
-            self.lengths.whole[event] = np.sqrt(square)
+        stiff = np.flatnonzero((table.standing[events] == STIFF) & cancels)
+        for first in range(0, len(stiff), STIFF_AT_ONCE):
+            some = stiff[first : first + STIFF_AT_ONCE]
+            prints = self._fingerprints(sites[which[some]], events[some])
+            self.lengths.whole[events[some]] = np.sqrt(self.covariance.distances(prints))
         self._ready[sites] = True
 
-    def _fingerprint(self, site: int, event: int) -> Floats:
+    def _fingerprints(self, sites: Ints, events: Ints) -> Floats:
         sensitivity, spaces, table = self.features.sensitivity, self.spaces, self.prints.table
-        along = np.zeros(2 * sensitivity.buses + len(self.features.valid))
-        coefficients = table.coefficients[table.start[event] : table.start[event + 1]]
-        along[spaces.directions[spaces.start[site] : spaces.start[site + 1]]] = coefficients
-        injected, direct = np.split(along, [2 * sensitivity.buses])
-        return np.asarray((sensitivity.response(injected) + direct) * self.features.valid)
+        row, listed = expand_ranges(spaces.start[sites], spaces.start[sites + 1])
+        along, first = (
+            np.zeros((len(events), len(self._levels) + 2 * sensitivity.buses)),
+            2 * sensitivity.buses,
+        )
+        along[row, spaces.directions[listed]] = table.coefficients[
+            listed + (table.start[events] - spaces.start[sites])[row]
+        ]
+        return np.asarray((sensitivity.response(along[:, :first]) + along[:, first:]) * self.features.valid)
 
     def project(
         self, change: Floats, darkness: float = 0.0, whitened: Floats | None = None, leniency: float = 1.0
