@@ -116,10 +116,8 @@ class Belief:
         """The one way in which a topology is carried forward. Raises `PowerFlowError` if there is no solution."""
         if event.change.lasting.is_empty:
             return replace(self, bad=(), contradictions=(), mended=False, moved=None)
-        (point, probes), doubt = (
-            self._taken_through(event, self.settings.response),
-            replace(self.doubt, flows=None),
-        )
+        point, probes = self._taken_through(event, self.settings.response)
+        doubt = replace(self.doubt, flows=None)
         corrections = tuple(one for one in self.corrections if not event.undoes(one.event))
         events = _followed_by(self.events, event) if corrections == self.corrections else self.events
         return Belief(point, probes, self.settings, doubt, events, corrections)

@@ -142,10 +142,8 @@ def listed_events(
 
 def catalog_of(scope: Scope, families: tuple[Family, ...], listed: Sequence[Hypotheses]) -> Catalog:
     counts = [one.moves.size for one in listed]
-    moves, log_share = (
-        MoveTable.joined([one.moves for one in listed]),
-        np.concatenate([one.log_share for one in listed]),
-    )
+    moves = MoveTable.joined([one.moves for one in listed])
+    log_share = np.concatenate([one.log_share for one in listed])
     family = np.repeat(np.arange(len(listed)), counts)
     bus = np.concatenate([np.full(one.moves.size, -1) if one.bus is None else one.bus for one in listed])
     alone, together = np.flatnonzero(bus < 0), np.flatnonzero(bus >= 0)

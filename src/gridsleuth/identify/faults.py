@@ -56,10 +56,8 @@ class FaultPlaces:
 
     def of_switchings(self, table: MoveTable) -> Floats:
         """The log odds that the sag adds to each. Protection nearly always opens what is faulted."""
-        sums, counts = (
-            np.concatenate([[0.0], np.cumsum(self._at_terminal[table.terminal])]),
-            np.diff(table.start),
-        )
+        sums = np.concatenate([[0.0], np.cumsum(self._at_terminal[table.terminal])])
+        counts = np.diff(table.start)
         return self._log_odds(np.where(counts > 0, np.diff(sums[table.start]) / np.maximum(counts, 1), 1.0))
 
     def of_buses(self, buses: Ints) -> Floats:
@@ -109,31 +107,23 @@ class FaultPlaces:
 
 def locate_fault(belief: Belief, view: View, observation: Observation, tuning: Tuning) -> FaultPlaces | None:
     """First with errors in proportion to the readings, and then with those that the likeliest fault would cause."""
-    network, before, response = (
-        belief.network,
-        observation.before,
-        belief.response(view.response(belief.settings), tuning),
-    )
+    network = belief.network
+    before = observation.before
+    response = belief.response(view.response(belief.settings), tuning)
     assert before is not None and observation.variance is not None
     sensitivity, count = response.sensitivity, len(network.branches)
     features = Features(sensitivity, belief.trusted & valid_channels(sensitivity, before, observation.after))
     rows = np.flatnonzero(network.connected(Port.FROM) & (belief.point.vm[network.branches.from_bus] > 0))
     if features.count < 3 or not len(rows):
         return None
-    change, conditions = (
-        features.change(before, observation.after) / SCALE,
-        belief.conditions(response.name, features, tuning, measured=True),
-    )
-    moved, student = (
-        features.phasor_sizes(features.local(change)),
-        StudentT(tuning.field_freedom, features.count, tuning.least_scale),
-    )
+    change = features.change(before, observation.after) / SCALE
+    conditions = belief.conditions(response.name, features, tuning, measured=True)
+    moved = features.phasor_sizes(features.local(change))
+    student = StudentT(tuning.field_freedom, features.count, tuning.least_scale)
     sites = MoveTable.regular(np.column_stack([rows, rows + count]), OFF)
     site, terminals, powers, buses = _places(sensitivity, network, rows, tuning)
-    mean, unit = (
-        np.array([[tuning.fault_depth[0] / tuning.fault_depth[1]], [0.0]]),
-        np.array([[1.0], [0.0], [1.0]]),
-    )
+    mean = np.array([[tuning.fault_depth[0] / tuning.fault_depth[1]], [0.0]])
+    unit = np.array([[1.0], [0.0], [1.0]])
     standing = Noise(observation.variance).plus(term.standing(conditions) for term in view.noise)
     noise = standing.plus([Noise((2 * tuning.sag_error) ** 2 * (moved**2 + np.mean(moved**2) / 100))])
     for final in (False, True):
@@ -156,11 +146,9 @@ def locate_fault(belief: Belief, view: View, observation: Observation, tuning: T
             noise = standing.plus(
                 [Noise((tuning.sag_error * moved) ** 2, caused.injections / SCALE**2, branches=branches)]
             )
-    relative, on_branch, at_bus = (
-        np.exp(log_likelihood - log_likelihood.max()),
-        np.zeros((count, len(ALONG))),
-        np.zeros(len(network.buses)),
-    )
+    relative = np.exp(log_likelihood - log_likelihood.max())
+    on_branch = np.zeros((count, len(ALONG)))
+    at_bus = np.zeros(len(network.buses))
     on_branch[rows], at_bus[buses] = relative[: -len(buses)].reshape(len(rows), -1), relative[-len(buses) :]
     anywhere = (
         tuning.fault_on_branch * on_branch[rows].mean() + (1 - tuning.fault_on_branch) * at_bus[buses].mean()

@@ -59,10 +59,8 @@ class Features:
         quantity, anchors = self.sensitivity.probes.quantity, []
         for island in self.sensitivity.metered_islands:
             here = self.valid & (self.sensitivity.island == island)
-            voltages, currents = (
-                np.flatnonzero(here & (quantity == VA)),
-                np.flatnonzero(here & (quantity == IA)),
-            )
+            voltages = np.flatnonzero(here & (quantity == VA))
+            currents = np.flatnonzero(here & (quantity == IA))
             anchors.append(voltages if len(voltages) else currents[np.argsort(-self.scale[currents])[:1]])
         return anchors
 
@@ -102,10 +100,8 @@ class Features:
         turned = (small[self.along] + 1j * small[self.across]) * np.exp(
             -1j * (readings[self.across] - readings[self.reference] - self.frame)
         )
-        out[self.along], out[self.across] = (
-            turned.real,
-            turned.imag / np.where(sizes > np.abs(turned), sizes, np.nan),
-        )
+        out[self.along] = turned.real
+        out[self.across] = turned.imag / np.where(sizes > np.abs(turned), sizes, np.nan)
         return np.asarray(out)
 
     def phasor_sizes(self, values: Floats) -> Floats:

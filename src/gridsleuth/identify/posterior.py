@@ -56,10 +56,7 @@ class Posterior:
 
 
 def posterior_of(
-    rivals: Sequence[Explanation],
-    listed: int,
-    places: FaultPlaces | None,
-    fault_s: float | None,
+    rivals: Sequence[Explanation], listed: int, places: FaultPlaces | None, fault_s: float | None
 ) -> Posterior:
     """`rivals` are mixed by their evidence. The first is the likeliest."""
     best, search = rivals[0], rivals[0].search
@@ -216,12 +213,10 @@ def _candidate(
 def _evidence(search: Search, entries: list[int]) -> Evidence:
     """The leader's prediction is as fitted: with what the model's errors account for, but not the sensors' noise."""
     lead = search.lead
-    features, base, probes, after = (
-        lead.features,
-        lead.sensitivity.base,
-        lead.sensitivity.probes,
-        lead.observation.after,
-    )
+    features = lead.features
+    base = lead.sensitivity.base
+    probes = lead.sensitivity.probes
+    after = lead.observation.after
     changes = np.vstack([after - lead.turn - lead.before, np.full((2, len(probes)), np.nan)])
     for row, entry in enumerate(entries, 1):
         if entry in search.results:

@@ -255,10 +255,8 @@ class Reconciler:
         filed, point, bus = self.start.sensitivity.circuit, self.start.point, self.devices.bus
         network = with_errors(point.network, errors, self.tuning) if errors.any() else point.network
         wiring = filed.wiring._replace(ends=branch_admittances(network))
-        circuit, flow = (
-            filed._replace(wiring=wiring, devices=filed.devices.copy()),
-            copy_flow(old.sensitivity.flow),
-        )
+        circuit = filed._replace(wiring=wiring, devices=filed.devices.copy())
+        flow = copy_flow(old.sensitivity.flow)
         added = self._portions * injected.reshape(-1, 2).T[:, bus]
         circuit.devices["constant"][: len(bus)] -= added[0] + 1j * added[1]
         flow.x[:] += step

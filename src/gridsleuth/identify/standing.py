@@ -27,10 +27,8 @@ class Standing:
         self.terms = [term for term in view.noise if conditions.response in term.responses]
         self.noise = Noise().plus(term.standing(conditions) for term in self.terms)
         sensitivity, is_textbook = features.sensitivity, conditions.response == "textbook"
-        pins_slack, lone = (
-            is_textbook or not conditions.free,
-            features.valid & features.is_current & ~features.paired,
-        )
+        pins_slack = is_textbook or not conditions.free
+        lone = features.valid & features.is_current & ~features.paired
 
         def prints() -> LinearPrints:
             is_exact = is_textbook and not conditions.settings.load_drift

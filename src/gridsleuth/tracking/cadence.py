@@ -53,16 +53,12 @@ class Resampler:
 
     def _on_grid(self, rows: Frames) -> Frames:
         tuning = self.tuning
-        offsets, values = (
-            np.append(self._row.offsets, rows.offsets),
-            np.vstack([self._row.values, rows.values]),
-        )
+        offsets = np.append(self._row.offsets, rows.offsets)
+        values = np.vstack([self._row.values, rows.values])
         lengths = np.diff(offsets)
         moves = np.fmax.reduce(np.abs(np.diff(values, axis=0)) / self.resolutions, axis=1, initial=0.0)
-        earlier_lengths, earlier_speeds = (
-            np.append(self._length_s, lengths),
-            np.append(self._speed, moves / lengths),
-        )
+        earlier_lengths = np.append(self._length_s, lengths)
+        earlier_speeds = np.append(self._speed, moves / lengths)
         self._row = Frames(offsets[-1:], values[-1:].copy())
         self._length_s, self._speed = earlier_lengths[-1], earlier_speeds[-1]
         # A solver lengthens its step by degrees, or while nothing moves. Any other long interval is a gap.

@@ -90,11 +90,9 @@ def _step_squares(offsets: Floats, values: Floats, places: Ints, skipped: int, s
         if len(rows) <= len(terms):
             continue
         basis = np.column_stack(terms)
-        inverse, local, freedom = (
-            np.linalg.pinv(basis),
-            values[rows] - values[rows[0]],
-            len(rows) - len(terms),
-        )
+        inverse = np.linalg.pinv(basis)
+        local = values[rows] - values[rows[0]]
+        freedom = len(rows) - len(terms)
         fit = inverse @ local
         misfit = ((local - basis @ fit) ** 2).sum(axis=0) / freedom
         unsure = 1 + (tuning.unsure_frames / freedom) ** 2

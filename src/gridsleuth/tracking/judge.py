@@ -47,13 +47,11 @@ class Judge:
     def __init__(
         self, probes: Probes, settings: Settings, tuning: Tuning, detector: StepDetector, raw: History
     ) -> None:
-        self.probes, self.settings, self.tuning, self.detector, self.raw = (
-            probes,
-            settings,
-            tuning,
-            detector,
-            raw,
-        )
+        self.probes = probes
+        self.settings = settings
+        self.tuning = tuning
+        self.detector = detector
+        self.raw = raw
 
     @property
     def windows(self) -> Windows:
@@ -107,14 +105,10 @@ class Judge:
     def all_frames(self, step: Step, disturbance: Disturbance, bad: tuple[Suspicion, ...]) -> Reading | None:
         """None where no channel has readings on both sides."""
         tuning, detector, families = self.tuning, self.detector, self._families(step)
-        end_s, last_s = (
-            (disturbance.sequel or disturbance.span)[1],
-            SETTLED.spans(self.windows, disturbance)[1][1],
-        )
-        after, stuck = (
-            detector.readings(end_s, last_s),
-            self._frozen(SETTLED.spans(self.windows, disturbance)[1]),
-        )
+        end_s = (disturbance.sequel or disturbance.span)[1]
+        last_s = SETTLED.spans(self.windows, disturbance)[1][1]
+        after = detector.readings(end_s, last_s)
+        stuck = self._frozen(SETTLED.spans(self.windows, disturbance)[1])
         after.values[:, ~trusted(bad + stuck, len(self.probes))] = np.nan
         separation = None if step.gap else find_separation(detector.columns, after, tuning.steps)
         if separation:  # whatever it was, the grid is not as before
@@ -146,10 +140,8 @@ class Judge:
         self, step: Step, disturbance: Disturbance, bad: tuple[Suspicion, ...]
     ) -> Reading | None:
         """With the settled window cut short, if it is not one ringdown around one level."""
-        end_s, last_s = (
-            (disturbance.sequel or disturbance.span)[1],
-            SETTLED.spans(self.windows, disturbance)[1][1],
-        )
+        end_s = (disturbance.sequel or disturbance.span)[1]
+        last_s = SETTLED.spans(self.windows, disturbance)[1][1]
         steady_s = last_s if step.gap else self.detector.steady_until(end_s, last_s)
         reading = (
             self.all_frames(step, disturbance._replace(quiet_until_s=steady_s), bad)

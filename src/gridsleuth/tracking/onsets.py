@@ -42,10 +42,8 @@ class Onsets:
         if not (count := len(means.offsets)):
             return []
         tuning, loud = self.sensors.tuning, np.empty(count, np.bool_)
-        times, limits = (
-            np.concatenate([self._mean_times, means.offsets]),
-            (tuning.large_swing, tuning.large_sag),
-        )
+        times = np.concatenate([self._mean_times, means.offsets])
+        limits = (tuning.large_swing, tuning.large_sag)
         _mark_large(means.values, self._angles, self._voltages, self._means_done, self._means, limits, loud)
         self._means_done, self._mean_times = self._means_done + count, times[count:]
         return [(float(times[k]), float(times[k + tuning.side])) for k in np.flatnonzero(loud).tolist()]

@@ -57,10 +57,8 @@ def _one_angle_each(frames: Frames, sensors: Sensors) -> tuple[Ints, Floats]:
     real, imaginary = (part[~has_voltage[part]] for part in (sensors.real, sensors.imaginary))
     currents = values[:, real] + 1j * values[:, imaginary]
     merit = np.where(sensors.quantity == "va", np.inf, 0.0)
-    merit[imaginary], values[:, imaginary] = (
-        np.abs(currents).sum(axis=0),
-        np.unwrap(np.angle(currents), axis=0),
-    )
+    merit[imaginary] = np.abs(currents).sum(axis=0)
+    values[:, imaginary] = np.unwrap(np.angle(currents), axis=0)
     ranked = np.flatnonzero(usable)[np.argsort(-merit[usable], kind="stable")]
     pmus, best = np.unique(sensors.pmu[ranked], return_index=True)
     return pmus, values[:, ranked[best]]
@@ -94,10 +92,8 @@ def _resets(offsets: Floats, angle: Floats, jumps: Floats, noise: float, sensors
     period = np.sort(spacings)[(len(spacings) - 1) // 2]
     regular = np.abs(spacings - period) < tuning.period_tolerance * period + reach * sensors.frame_s
     # The ramp takes a reset back in one period. A swing may hide that in some teeth, but not in all.
-    starts, ends = (
-        np.append(0, np.minimum(peaks + reach, len(angle) - 1)),
-        np.append(peaks - reach, len(angle) - 1),
-    )
+    starts = np.append(0, np.minimum(peaks + reach, len(angle) - 1))
+    ends = np.append(peaks - reach, len(angle) - 1)
     long = offsets[np.maximum(ends, 0)] - offsets[starts] > tolerance * period - 2 * reach * sensors.frame_s
     ramps = 0
     for start, end in zip(starts[long].tolist(), ends[long].tolist(), strict=True):

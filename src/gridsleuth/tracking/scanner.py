@@ -171,11 +171,9 @@ class Scanner:
 
     def _first_look(self, step: Step) -> Finding | None:
         """From the first frames alone. What may be the sequel of a step that is still settling waits for that."""
-        judge, now_s, earlier = (
-            self._judge,
-            self._detector.now_s,
-            [one for one in self._steps if one.end_s < step.start_s],
-        )
+        judge = self._judge
+        now_s = self._detector.now_s
+        earlier = [one for one in self._steps if one.end_s < step.start_s]
         quiet_from_s = max([self._quiet_from_s, *(one.end_s for one in earlier)])
         if step.score < self.tuning.steps.clear or judge.sawtooth(
             step.offset_s - self.tuning.settled_s[1], now_s
@@ -305,15 +303,11 @@ class Scanner:
 
     def _without_resets(self, bad: Suspicion, offset_s: float) -> list[Finding]:
         """Put the steps that the other PMUs show in the place of those nearby. A run of resets is told once."""
-        reach_s, first, is_new = (
-            self.tuning.settled_s[1],
-            self._steps[0],
-            offset_s > self._cleared_s + self.tuning.ringdown_s,
-        )
-        since_s, self._cleared_s = (
-            max(self._cleared_s, self._quiet_from_s, first.start_s - 0.5),
-            offset_s + 0.5 * reach_s,
-        )
+        reach_s = self.tuning.settled_s[1]
+        first = self._steps[0]
+        is_new = offset_s > self._cleared_s + self.tuning.ringdown_s
+        since_s = max(self._cleared_s, self._quiet_from_s, first.start_s - 0.5)
+        self._cleared_s = offset_s + 0.5 * reach_s
         others = self._detector.steps_without(bad.channels, offset_s - reach_s, offset_s + reach_s)
         real = [one for one in others if since_s < one.offset_s <= self._cleared_s]
         resets = [one for one in self._steps if one.offset_s <= self._cleared_s and not one.gap]

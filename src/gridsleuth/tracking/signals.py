@@ -59,11 +59,9 @@ class Derotator:
 
     def restored(self, signals: Frames, rotation: Floats) -> Frames:
         """The readings that gave these signals."""
-        values, real, imaginary = (
-            signals.values.copy(),
-            self.magnitudes[self.planar],
-            self.angles[self.planar],
-        )
+        values = signals.values.copy()
+        real = self.magnitudes[self.planar]
+        imaginary = self.angles[self.planar]
         currents = values[:, real] + 1j * values[:, imaginary]
         values[:, real], values[:, imaginary] = np.abs(currents), np.angle(currents)
         values[:, self.angles] = np.degrees(values[:, self.angles] + rotation[:, None])

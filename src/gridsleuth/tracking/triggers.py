@@ -83,10 +83,8 @@ class Scale:
         times = np.column_stack(
             [samples.offsets[at + self.length - 1] + self.width_s, 0.5 * (before + after), reach]
         )
-        scores, times = (
-            np.concatenate([self._scores, scores]),
-            np.vstack([self._times, times, np.full((last * peak, 3), np.inf)]),
-        )
+        scores = np.concatenate([self._scores, scores])
+        times = np.vstack([self._times, times, np.full((last * peak, 3), np.inf)])
         self._scores, self._times = scores[-2 * peak :], times[-2 * peak :]
         loud = peak + np.flatnonzero(scores[peak:-peak] > self.threshold)
         peaks = [k for k in loud.tolist() if scores[k - peak : k + peak + 1].argmax() == peak]
@@ -223,12 +221,10 @@ def _score_windows(
     for i in range(length):
         whole[i] = i < side or i >= side + guard
     basis, partial = np.empty((4, length)), np.empty((4, length))
-    steps, misfits, squares, top = (
-        np.empty(channels),
-        np.empty(channels),
-        np.empty(channels),
-        np.empty(tuning.loudest),
-    )
+    steps = np.empty(channels)
+    misfits = np.empty(channels)
+    squares = np.empty(channels)
+    top = np.empty(tuning.loudest)
     c0, c1, c2, lately = np.empty(channels), np.empty(channels), np.empty(channels), np.empty(channels)
     noise, spread, noise_count, spread_count = spreads[0], spreads[1], spreads[2], spreads[3]
     for window in range(len(scores)):
@@ -258,10 +254,8 @@ def _score_windows(
             for i in range(length):
                 wanted[i] = whole[i] and not np.isnan(values[window + i, channel])
                 before, after = before + (wanted[i] and i < side), after + (wanted[i] and i >= side)
-                same, level = (
-                    same and wanted[i] == used[i],
-                    values[window + i, channel] if wanted[i] else level,
-                )
+                same = same and wanted[i] == used[i]
+                level = values[window + i, channel] if wanted[i] else level
             steps[channel] = np.nan
             if min(before, after) < tuning.fewest:
                 continue
@@ -280,11 +274,9 @@ def _score_windows(
             misfits[channel] = left / (before + after - 4)
 
         # The spread learns from steps a window old, so that a real one cannot raise its own bar.
-        ring, lagged, recent = (
-            spreads[5 + (done + window) % kept],
-            spreads[5 + (done + window - lag) % kept],
-            spreads[4],
-        )
+        ring = spreads[5 + (done + window) % kept]
+        lagged = spreads[5 + (done + window - lag) % kept]
+        recent = spreads[4]
         for channel in range(channels):
             old, misfit = ring[channel], misfits[channel]
             usual = max(max(noise[channel], spread[channel]), floor[channel])

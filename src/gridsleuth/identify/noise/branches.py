@@ -61,10 +61,8 @@ class BranchParameters(NoiseTerm):
             devices, {key: after[key] - devices.slopes[key] for key in after}, conditions.tuning
         )
         # Given what a switched branch carried, the response does not depend on its own parameters.
-        count, switched = (
-            len(point.network.branches),
-            [*dict(change.moves), *(one.terminal for one in change.edits)],
-        )
+        count = len(point.network.branches)
+        switched = [*dict(change.moves), *(one.terminal for one in change.edits)]
         rows = np.array([terminal % count for terminal in switched if terminal < 2 * count], np.int64)
         errors[:, rows] = errors[:, rows + count] = 0.0
         return Noise(branches=tuple(roughness * errors))

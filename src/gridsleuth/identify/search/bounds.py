@@ -118,10 +118,8 @@ def _least_misfit(
     The chance falls with the error's size against the allowed one, and with the coincidence that it takes to land
     on the observation from afar.
     """
-    reach, usual = (
-        np.sqrt(max(misfit - projection.noise, 0.0) + projection.aligned),
-        chances.usual_error * allowed,
-    )
+    reach = np.sqrt(max(misfit - projection.noise, 0.0) + projection.aligned)
+    usual = chances.usual_error * allowed
     per_length = 2 * chances.rarity / max(allowed, 1e-9)
     useful = reach - max(0.5 * per_length, np.sqrt(max(floor - misfit + reach * reach, 0.0)))
     error = min(max(useful, min(usual, reach)), chances.largest_error * allowed)
@@ -202,10 +200,8 @@ def bound_events(
             if strain > allowance.most_strain and site_start[site + 1] - site_start[site] == 1:
                 lower = min(lower, projection.noise)
             if prints.standing[event] > STIFF:
-                estimate, lower = (
-                    np.inf,
-                    0.0 if prints.standing[event] == ANYTHING and allowance.unbounded else floor,
-                )
+                estimate = np.inf
+                lower = 0.0 if prints.standing[event] == ANYTHING and allowance.unbounded else floor
             penalty, witness = 0.0 if prints.darkens[event] else projection.darkness, prints.witness[event]
             if witness >= 0:
                 left = abs(projection.change[witness] + levels[witness])

@@ -119,11 +119,9 @@ class Combinations:
         solved = {k: results for k, results in enumerate(search.outcomes(changes)) if results} if sets else {}
         if not solved:
             return False
-        sets, changes, likelihoods = (
-            [sets[k] for k in solved],
-            [changes[k] for k in solved],
-            search.likelihoods,
-        )
+        sets = [sets[k] for k in solved]
+        changes = [changes[k] for k in solved]
+        likelihoods = search.likelihoods
 
         def event(position: int, _: object) -> Event:
             return simultaneous(map(catalog.event, sets[position]))

@@ -67,11 +67,9 @@ def fill_fingerprints(
         lossy = z[:0]
         if len(at.losses.conductance):
             lossy = inverse_among(QUADS, circuit.wiring.pattern, at.losses.inverse, nodes)
-        system, change, step = (
-            np.empty((old + 2, old + 5)),
-            np.empty((old + 2) * (old + 4)),
-            np.empty(old + 3),
-        )
+        system = np.empty((old + 2, old + 5))
+        change = np.empty((old + 2) * (old + 4))
+        step = np.empty(old + 3)
         for event in range(site_start[site], site_start[site + 1]):
             first, end = table.start[event], table.start[event + 1]
             terminals = table.terminal[first:end]
@@ -103,10 +101,8 @@ def fill_fingerprints(
                     injected = max(injected, abs(coefficients[i]))
                 standing = STIFF if injected > RESOLVED * switched else LINEAR
             out.strain[event], out.losses[event], out.standing[event] = strain, in_doubt, standing
-            out.darkens[event], out.witness[event] = (
-                record.counts[LOST] > 0,
-                witness(at, flow, record, directions),
-            )
+            out.darkens[event] = record.counts[LOST] > 0
+            out.witness[event] = witness(at, flow, record, directions)
             for terminal in terminals:
                 flow.place[terminal] = base.place[terminal]
             flow.island[spare] = DEAD

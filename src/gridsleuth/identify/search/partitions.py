@@ -107,16 +107,12 @@ def _branch_patterns(likelihood: Likelihood, site: int, bays: Bays) -> Bools:
         first = len(target) - 2 * (level + 1)
         moved = chosen.copy()
         moved[:, branch] = True
-        chosen, summed = (
-            np.vstack([chosen, moved]),
-            np.vstack([summed, summed + triangle[:, first : first + 2]]),
-        )
+        chosen = np.vstack([chosen, moved])
+        summed = np.vstack([summed, summed + triangle[:, first : first + 2]])
         if len(chosen) > beam:
             decided = summed[:, first:]
-            normal, along = (
-                np.einsum("kri,krj->kij", decided, decided),
-                np.einsum("kri,r->ki", decided, target[first:]),
-            )
+            normal = np.einsum("kri,krj->kij", decided, decided)
+            along = np.einsum("kri,r->ki", decided, target[first:])
             ridge = (
                 np.eye(2) * (1 + 1e-10 * np.trace(normal, axis1=1, axis2=2))[:, None, None]
             )  # δ is under 1 rad
@@ -133,10 +129,8 @@ def _triangular_problem(likelihood: Likelihood, site: int, bays: Bays) -> tuple[
     size, position = len(directions), {direction: k for k, direction in enumerate(directions.tolist())}
     squares = slice(spaces.square_start[site], spaces.square_start[site + 1])
     basis = spaces.bases[squares].reshape(size, size)
-    whitened, target = (
-        basis @ spaces.grams[squares].reshape(size, size),
-        basis @ likelihood.projection.correlations[directions],
-    )
+    whitened = basis @ spaces.grams[squares].reshape(size, size)
+    target = basis @ likelihood.projection.correlations[directions]
 
     half = len(sensitivity.circuit.wiring.ends) // 2
     far_ends = np.array([(bay[0] + half) % (2 * half) for bay in bays.terminals[: bays.branches]])

@@ -61,10 +61,8 @@ class Pool:
         self.block_start.append(first + len(log_prior))
         self.log_prior = np.concatenate([self.log_prior, log_prior])
         self.stage = np.concatenate([self.stage, np.zeros(len(log_prior), np.int8)])
-        self.estimate, self.bound = (
-            np.concatenate([self.estimate, estimate]),
-            np.concatenate([self.bound, bound]),
-        )
+        self.estimate = np.concatenate([self.estimate, estimate])
+        self.bound = np.concatenate([self.bound, bound])
         return np.arange(first, len(self.log_prior))
 
     def locate(self, entry: int) -> tuple[Block, int]:

@@ -149,10 +149,8 @@ class Search(Pool):
         )
         site_bound = total_fit(self.likelihoods, site_misfits) + self._log_bus_prior
         while True:
-            joint, shift = (
-                self.log_joint(),
-                self.shift(lenient=True) + min(self.surprise, self.tuning.surprise),
-            )
+            joint = self.log_joint()
+            shift = self.shift(lenient=True) + min(self.surprise, self.tuning.surprise)
             entries, bound, floor = self._in_doubt(joint, shift)
             is_spent = left < np.inf and left - self.budget.left >= share
             if not is_spent and self._open_sites(site_bound, bound.max(initial=floor) - shift, opening):

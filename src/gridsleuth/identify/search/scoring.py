@@ -163,10 +163,8 @@ def _site_directions(likelihood: Likelihood, change: Change, doubt: Noise) -> tu
     Then the variance of each, and how many are the site's own.
     """
     sensitivity, valid = likelihood.sensitivity, likelihood.features.valid
-    wiring, terminals = (
-        sensitivity.circuit.wiring,
-        [*dict(change.moves), *(edit.terminal for edit in change.edits)],
-    )
+    wiring = sensitivity.circuit.wiring
+    terminals = [*dict(change.moves), *(edit.terminal for edit in change.edits)]
     ends = len(wiring.ends)
     terminals += [(terminal + ends // 2) % ends for terminal in terminals if terminal < ends]
     buses = dict.fromkeys([*wiring.home[terminals].tolist(), *(to for _, to in change.moves if to >= 0)])

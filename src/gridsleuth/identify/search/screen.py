@@ -80,10 +80,8 @@ class Screen:
     def _fingerprints(self, sites: Ints, events: Ints) -> Floats:
         sensitivity, spaces, table = self.features.sensitivity, self.spaces, self.prints.table
         row, listed = expand_ranges(spaces.start[sites], spaces.start[sites + 1])
-        along, first = (
-            np.zeros((len(events), len(self._levels) + 2 * sensitivity.buses)),
-            2 * sensitivity.buses,
-        )
+        along = np.zeros((len(events), len(self._levels) + 2 * sensitivity.buses))
+        first = 2 * sensitivity.buses
         along[row, spaces.directions[listed]] = table.coefficients[
             listed + (table.start[events] - spaces.start[sites])[row]
         ]

@@ -112,8 +112,6 @@ def _share_taken_back(lead: Likelihood, ends: Ints) -> float:
     """How much of a transfer between its ends a branch carries itself."""
     sensitivity, injected = lead.sensitivity, np.zeros(lead.sensitivity.buses, complex)
     injected[sensitivity.circuit.wiring.home[ends]] = 1.0, -1.0
-    state, row = (
-        sensitivity.state_response(injected.view(float)).reshape(-1, 2),
-        sensitivity.rows_at(ends[:1], np.array([P])),
-    )
+    state = sensitivity.state_response(injected.view(float)).reshape(-1, 2)
+    row = sensitivity.rows_at(ends[:1], np.array([P]))
     return float(np.clip(row.slopes[0] @ state[[row.own[0], row.far[0]]].ravel(), 0.0, 0.99))

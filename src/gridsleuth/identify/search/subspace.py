@@ -54,11 +54,9 @@ def list_directions(wiring: Wiring, sites: MoveTable, meters: Meters) -> Spans:
 
 def build_subspaces(spans: Spans, covariance: Covariance, count: int | None = None) -> Subspaces:
     """Of the first so many sites."""
-    start, buses, sensitivity = (
-        spans.start[: count and count + 1],
-        spans.buses[:count],
-        covariance.sensitivity,
-    )
+    start = spans.start[: count and count + 1]
+    buses = spans.buses[:count]
+    sensitivity = covariance.sensitivity
     square_start = np.concatenate([[0], np.cumsum(np.diff(start) ** 2)])
     grams, bases = np.empty(square_start[-1]), np.zeros(square_start[-1])
     directions = spans.directions[: start[-1]]

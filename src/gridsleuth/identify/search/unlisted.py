@@ -26,11 +26,9 @@ class Unlisted(NamedTuple):
 
 
 def weigh_unlisted(search: Search) -> Unlisted:
-    tuning, network, wiring = (
-        search.tuning,
-        search.catalog.scope.network,
-        search.lead.sensitivity.circuit.wiring,
-    )
+    tuning = search.tuning
+    network = search.catalog.scope.network
+    wiring = search.lead.sensitivity.circuit.wiring
     buses, count = _suspects(search), len(network.branches)
     branches = np.unique(np.concatenate([network.branches_at(bus) for bus in buses.tolist()]))
     branches = branches[network.terminal_connected[branches]]
@@ -46,10 +44,8 @@ def weigh_unlisted(search: Search) -> Unlisted:
     for one in search.likelihoods:
         covariance, directions = one.covariance, 2 * one.sensitivity.buses
         whitened = covariance.whiten(one.change[None])[0]
-        correlations, square = (
-            np.concatenate([one.sensitivity.correlation(whitened), whitened]),
-            whitened @ one.change,
-        )
+        correlations = np.concatenate([one.sensitivity.correlation(whitened), whitened])
+        square = whitened @ one.change
         gains, widening = np.zeros((2, sites.size, SCALES))
         if one.view.shows(True):
             spaces = subspaces_of(sites, covariance)
@@ -84,11 +80,9 @@ def weigh_unlisted(search: Search) -> Unlisted:
 
 def _suspects(search: Search) -> Ints:
     """The buses where injections alone gain most, and those of the sites that do."""
-    count, extents, home = (
-        search.tuning.unlisted_buses,
-        search.catalog.sites.extents,
-        search.lead.sensitivity.circuit.wiring.home,
-    )
+    count = search.tuning.unlisted_buses
+    extents = search.catalog.sites.extents
+    home = search.lead.sensitivity.circuit.wiring.home
     by_bus = by_site = np.zeros(1)
     for one in (one for one in search.likelihoods if one.view.shows(True)):
         square, widths = one.projection.square, one.screen.widths

@@ -28,12 +28,10 @@ class Sag(View):
         return "jump"
 
     def observe(self, windows: Windows, disturbance: Disturbance) -> Observation | None:
-        tuning, probes, (start_s, end_s), seconds = (
-            windows.tuning,
-            windows.probes,
-            disturbance.span,
-            disturbance.fault_s,
-        )
+        tuning = windows.tuning
+        probes = windows.probes
+        start_s, end_s = disturbance.span
+        seconds = disturbance.fault_s
         before_s, after_s = (count * windows.sample_s for count in tuning.jump_samples)
         first_s = max(start_s - before_s, disturbance.quiet_from_s)
         frames = windows.raw(first_s, min(end_s + after_s, disturbance.first_until_s))

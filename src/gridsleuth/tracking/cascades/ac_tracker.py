@@ -113,10 +113,8 @@ class AcTracker:
         if self.settings.response != "textbook" or not self.settings.load_drift:
             return self.settings.response == "textbook"
         start, tuning = self._start, self.tuning
-        usable, sites = (
-            start.response("textbook", tuning).sensitivity.usable,
-            start.catalog(self.families).sites,
-        )
+        usable = start.response("textbook", tuning).sensitivity.usable
+        sites = start.catalog(self.families).sites
         once = standing_for(start, LEVEL, sites, usable, True, False, tuning)
         levels = once.noise._replace(injections=step * once.noise.injections)
         changes = once.noise._replace(channels=2 * once.noise.channels)

@@ -18,11 +18,7 @@ from gridsleuth.model.events import Event, simultaneous
 from gridsleuth.model.moves import NEW_SECTION, OFF, Move
 from gridsleuth.model.network import Network, Port
 
-_DEVICE_EVENTS: dict[Port, Family] = {
-    Port.GENERATOR: GEN,
-    Port.LOAD: LOAD,
-    Port.SHUNT: SHUNT,
-}
+_DEVICE_EVENTS: dict[Port, Family] = {Port.GENERATOR: GEN, Port.LOAD: LOAD, Port.SHUNT: SHUNT}
 
 
 @dataclass(frozen=True)
