@@ -12,12 +12,16 @@ import math
 import sys
 import time
 import warnings
-from dataclasses import fields, replace
+from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
+import step_trials
 from accuracy import cases
 from accuracy.labelled import CACHE
+from accuracy.trials import run_trial
+from rules import changed, put, rules_of
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
@@ -28,7 +32,7 @@ from gridsleuth.identify.belief import Belief
 from gridsleuth.identify.likelihood import Likelihood
 from gridsleuth.identify.search.bounds import allowance_of
 from gridsleuth.identify.search.scoring import Case, Result, score
-from gridsleuth.identify.tuning import TUNING, Tuning
+from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import JUMP, RECLOSING, SETTLED
 from gridsleuth.model.events import NO_CHANGE
 from gridsleuth.tracking.judge import Judge
@@ -70,14 +74,12 @@ class Example(NamedTuple):
         return self.judge.all_frames(self.step, self.disturbance, ())
 
 
-def examples(options, tuning):
+def examples(labelled, conditions, tuning):
     """Every judge holds `tuning`, so that a change to it in place reaches them all."""
-    for number, case in enumerate(
-        cases(options.seed, options.networks, count=options.count, cache=options.cache)
-    ):
+    for number, case in enumerate(labelled):
         if case.scenario in ("clock", "ramp", "oscillation"):
             continue
-        network, recording = case.read(options.conditions[number % len(options.conditions)])
+        network, recording = case.read(conditions[number % len(conditions)])
         recording, settings, raw = recording.on(network), gridsleuth.Settings(), History()
         belief = Belief.filed(network, [column.name for column in recording.columns], settings)
         detector = StepDetector(recording.columns, tuning.steps)
@@ -103,19 +105,13 @@ def examples(options, tuning):
     print(file=sys.stderr)
 
 
-def put(tuning, name, value):
-    object.__setattr__(tuning, name, value)
-
-
 def log_likelihood(example, observations, views, tuning):
     """Of the readings in these views, under the true event."""
     belief, change, total = example.belief, example.event.change, 0.0
     belief.cache.pop("standing", None)
     for view in (view for view in views if view in observations):
-        one = Likelihood(
-            belief, view, replace(observations[view], weight=1.0), belief.catalog({NONE: 1}).sites, tuning
-        )
-        one = one.expecting(change)
+        sites, whole = belief.catalog({NONE: 1}).sites, replace(observations[view], weight=1.0)
+        one = Likelihood(belief, view, whole, sites, tuning, change)
         (outcome,) = one.response.solve([one.shown(change)])
         if outcome:
             result = Result(outcome, one.fingerprints([outcome])[0])
@@ -224,36 +220,31 @@ def place_loss(example, tuning):
     )
 
 
-def trial(chosen, tuning):
-    began, losses, named, wrong, solves = time.process_time(), 0.0, 0, 0, 0
-    for example in chosen:
-        example.belief.cache.pop("standing", None)
-        posterior = example.judge.posterior(example.belief, example.reading(), 50)
-        best, own = (
-            posterior.candidates[0],
-            sum(c.probability for c in posterior.candidates if c.event == example.event),
-        )
-        losses, named = losses - math.log(own + 1e-4), named + (own >= max(0.5 * best.probability, 0.2))
-        wrong += posterior.explained and best.event != example.event and best.probability >= 0.95
-        solves += posterior.solves
-    return f"{losses:.1f} | {named} | {wrong} | {solves} | {time.process_time() - began:.0f}"
+def trial(labelled, conditions):
+    """Whole scans, so that the rules about steps, gaps and histories have their say."""
+    allowance_of.cache_clear()
+    began = time.process_time()
+    outcomes = [one for pair in zip(labelled, cycle(conditions)) for one in run_trial(*pair).outcomes]
+    counts = (
+        sum(one.named and one.truth != "none" for one in outcomes),
+        sum(one.confident_error for one in outcomes),
+        sum(one.false_alarm for one in outcomes),
+        round(time.process_time() - began),
+    )
+    return f"{sum(one.log_loss for one in outcomes):.1f} | {' | '.join(map(str, counts))}"
 
 
-def question_rules(chosen, tuning, only):
-    print(f"| switched off | log loss | named, of {len(chosen)} | confident errors | solutions | CPU, s |")
-    print("| --- " * 6 + f"|\n| nothing | {trial(chosen, tuning)} |", flush=True)
-    for rule in (one for one in fields(Tuning) if one.metadata.get("off") is not None):
-        if not only or rule.name in only:
-            value = getattr(tuning, rule.name)
-            put(tuning, rule.name, rule.metadata["off"])
-            allowance_of.cache_clear()
-            print(f"| {rule.name} | {trial(chosen, tuning)} |", flush=True)
-            put(tuning, rule.name, value)
+def question_rules(labelled, conditions, only):
+    print("| switched off | log loss | named | confident errors | false alarms | CPU, s |")
+    print("| --- " * 6 + f"|\n| nothing | {trial(labelled, conditions)} |", flush=True)
+    for rule in rules_of(TUNING, only):
+        with changed(TUNING, rule.name, rule.metadata["off"]):
+            print(f"| {rule.name} | {trial(labelled, conditions)} |", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("job", choices=["errors", "weights", "rules"])
+    parser.add_argument("job", choices=["errors", "weights", "rules", "steps", "step-rules"])
     parser.add_argument("only", nargs="*", help="the constants to fit or the rules to question; default: all")
     parser.add_argument("--seed", type=int, default=FITTING_SEED)
     parser.add_argument("--networks", nargs="+", default=["nordic44", "sc500"])
@@ -265,13 +256,16 @@ def main():
     parser.add_argument("--cache", default=CACHE)
     options, tuning = parser.parse_args(), replace(TUNING)
     warnings.simplefilter("ignore", gridsleuth.GridsleuthWarning)
-    chosen = list(examples(options, tuning))
+    labelled = list(cases(options.seed, options.networks, count=options.count, cache=options.cache))
     if options.job == "errors":
-        fit_errors(chosen, tuning, options.rounds, options.only)
+        fit_errors(list(examples(labelled, options.conditions, tuning)), tuning, options.rounds, options.only)
     elif options.job == "weights":
-        fit_weights(chosen, tuning)
+        fit_weights(list(examples(labelled, options.conditions, tuning)), tuning)
+    elif options.job == "rules":
+        question_rules(labelled, options.conditions, options.only)
     else:
-        question_rules(chosen, tuning, options.only)
+        trials = [form for number, case in enumerate(labelled) for form in step_trials.forms_of(case, number)]
+        (step_trials.fit if options.job == "steps" else step_trials.question_rules)(trials, options.only)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Hold the product's answers, as its JSON gives them, against the labels."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -8,10 +9,7 @@ SIZE_TOLERANCE = 0.3
 CONFIDENT = 0.95
 TIED = 0.95  # of the best probability
 FAULT_PLACES = 3
-DRIFTING = (
-    "ramp",
-    "oscillation",
-)  # a turbine's power does change in these, so an injection is no false alarm
+DRIFTING = "ramp", "oscillation"  # a turbine's power does change in these, so an injection is no false alarm
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,11 @@ class Outcome:
     credit: float = 0.0  # 1 if the first candidate is the truth; shared among ties
     sized: bool | None = None  # None unless the event has a size and was named
     metered: bool = False
+    given: float = 0.0  # the probability that the truth got
+
+    @property
+    def log_loss(self):
+        return 0.0 if self.truth == "none" and self.answer is None else -math.log(self.given + 1e-4)
 
     @property
     def confident_error(self):
@@ -93,6 +96,7 @@ def outcome(finding, event, size=None, metered=False, spelling=None):
         credit=(spelling in tied) / len(tied),
         sized=sized,
         metered=metered,
+        given=sum(c["probability"] for c in candidates if c["event"] == spelling),
     )
 
 

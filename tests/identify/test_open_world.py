@@ -142,7 +142,7 @@ def test_two_lines_of_one_bus_are_not_taken_for_the_split_that_moves_both():
     assert str(diagnose(event).candidates[0].event) == event
 
 
-def test_a_line_whose_current_still_flows_is_not_said_to_have_opened():
+def test_a_metered_line_that_carries_current_is_not_said_to_have_opened():
     network, settings = case("case39"), Settings(kinds="line", max_events=1)
     channels = pmu_channels(network, [2, 6, 10, 16, 23, 26])
     recording = gridsleuth.simulate_recording(network, channels, [(5.0, "load:20")], seconds=15)

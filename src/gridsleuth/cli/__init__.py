@@ -27,7 +27,7 @@ from gridsleuth.cli import (
 )
 from gridsleuth.model.errors import GridsleuthWarning, InputError
 
-YOUNG_OBJECTS = 100_000  # between collections; at Python's 700, they take a quarter of the start-up
+YOUNG_OBJECTS = 100_000  # between collections, which at Python's 700 slow the imports
 BAD_INPUT = 2
 
 app = typer.Typer(

@@ -51,7 +51,9 @@ class StatusCheck:
         self.closed = network.connected(Port.FROM)[self.rows]
         # A line that is open at its far end only still draws its charging current.
         closable = ~branches.in_service & bus_on[branches.from_bus] & bus_on[branches.to_bus]
-        self.most = np.where(closable, tuning.least_flow + 1.5 * np.abs(branches.charging), np.inf)[self.rows]
+        self.most = np.where(
+            closable, tuning.least_flow + tuning.open_end * np.abs(branches.charging), np.inf
+        )[self.rows]
 
     def __call__(self, readings: Floats) -> tuple[Contradiction, ...]:
         if not len(self.rows):

@@ -5,10 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.arrays import Bools, Floats
 from gridsleuth.physics.probes import F, Probes
-
-SWINGING = 0.5  # degrees in a window, or radians between two readings
 
 
 class Suspicion(NamedTuple):
@@ -45,19 +44,19 @@ def trusted(bad: Iterable[Suspicion], count: int) -> Bools:
     return sound
 
 
-def frozen(probes: Probes, variation: Floats) -> tuple[Suspicion, ...]:
+def frozen(probes: Probes, variation: Floats, tuning: Tuning) -> tuple[Suspicion, ...]:
     """The PMUs that repeat their readings to the last digit, while nearly no other channel does.
 
     One channel may repeat by chance, unless the others move by far more than their last digit.
     """
     known = np.isfinite(variation) & (probes.quantity != F)
     still = known & (variation == 0)
-    least = 1 if still.any() and np.median(variation[known]) > SWINGING else 2
+    least = 1 if still.any() and np.median(variation[known]) > tuning.swinging else 2
     if still.sum() < least:
         return ()
     _, pmu = np.unique(probes.pmu, return_inverse=True)
     repeats = np.bincount(pmu, still)
     stuck = ((repeats == np.bincount(pmu, known)) & (repeats >= least))[pmu] & known
     others = known & ~stuck
-    is_exception = 0 < stuck.sum() <= others.sum() and still[others].sum() <= 0.1 * others.sum()
+    is_exception = 0 < stuck.sum() <= others.sum() and still[others].sum() <= tuning.repeating * others.sum()
     return (Suspicion("frozen", stuck),) if is_exception else ()

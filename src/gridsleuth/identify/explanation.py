@@ -41,13 +41,12 @@ class Explanation:
     def log_evidence(self) -> float:
         return float(np.logaddexp(log_sum(self.log_joint), self.log_other))
 
-    @property
-    def other_probability(self) -> float:
-        return math.exp(self.log_other - self.log_evidence) if self.log_other > -math.inf else 0.0
+    def probability(self, log_joint: float) -> float:
+        return math.exp(log_joint - self.log_evidence) if log_joint > -math.inf else 0.0
 
     @property
-    def unexplored(self) -> float:
-        return math.exp(self.log_unexplored - self.log_evidence) if self.log_unexplored > -math.inf else 0.0
+    def other_probability(self) -> float:
+        return self.probability(self.log_other)
 
     @property
     def explained(self) -> bool:

@@ -31,9 +31,7 @@ class Identifier:
         self.network, self.settings = network, settings or Settings()
         self.belief, self.families = Belief.filed(network, channels, self.settings), self.settings.prior()
         self.probes = self.belief.probes
-        self.belief.catalog(self.families).log_masses(
-            self.families
-        )  # refuses kinds of which there is no event
+        self.belief.catalog(self.families).log_masses(self.families)  # refuses kinds that have no event
         work_ahead(self.belief, SETTLED, self.families, self.tuning)
         base = self.belief.response(self.settings.response, self.tuning).sensitivity.base
         self.belief.brought_to(base, self.tuning)  # factors what readings that agree will need
@@ -45,7 +43,7 @@ class Identifier:
         )
         belief = self.belief
         if observation.before is not None:
-            bad = frozen(self.probes, np.abs(observation.after - observation.before))
+            bad = frozen(self.probes, np.abs(observation.after - observation.before), self.tuning)
             belief = reconciled(replace(belief, bad=bad) if bad else belief, observation.before, self.tuning)
         return self.judge(belief, observation)
 

@@ -15,6 +15,7 @@ from gridsleuth.identify.search.refine import Places, Search
 from gridsleuth.identify.search.scoring import Case, score
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.identify.views.view import View
+from gridsleuth.model.change import Change
 
 Observations = Mapping[View, Observation]
 
@@ -33,15 +34,12 @@ class Inquiry:
 
     def explain(self, belief: Belief, suspicion: Suspicion | None = None) -> Explanation:
         belief = replace(belief, bad=(*belief.bad, suspicion)) if suspicion else belief
-        likelihoods = [
-            Likelihood(belief, *pair, self.catalog.sites, self.tuning) for pair in self.observations.items()
-        ]
-        pilot = 0
+        likelihoods, pilot = self._likelihoods(belief), 0
         if not all(one.response.exact for one in likelihoods):
             pilot = (first := self._start(likelihoods)).pilot()
-            likelihoods = [one.expecting(first.change(pilot)) for one in likelihoods]
+            likelihoods = self._likelihoods(belief, first.change(pilot))
         search = self._start(likelihoods).run(pilot)
-        if self.thorough and search.leader != pilot and (wider := self._wider(search)):
+        if self.thorough and search.leader != pilot and (wider := self._wider(belief, search)):
             search = self._start(wider).run(pilot)
         if self.thorough and search.surprise > self.tuning.surprise:
             search.widen()
@@ -49,12 +47,16 @@ class Inquiry:
             Combinations(search, self.tuning.asked_odds).grow(self.most_events)
         return Explanation.of(belief, search)
 
-    def _wider(self, search: Search) -> list[Likelihood] | None:
+    def _likelihoods(self, belief: Belief, expected: Change | None = None) -> list[Likelihood]:
+        sites, tuning = self.catalog.sites, self.tuning
+        return [Likelihood(belief, *pair, sites, tuning, expected) for pair in self.observations.items()]
+
+    def _wider(self, belief: Belief, search: Search) -> list[Likelihood] | None:
         """With the leader's errors, where the first guess was too small an event to bring them."""
         if search.lead.response.exact or not search.leader:
             return None
         change, results, _ = search.case(search.leader)
-        wider = {one.expecting(change): result for one, result in results.items()}
+        wider = dict(zip(self._likelihoods(belief, change), results.values(), strict=True))
         if _spread(wider) <= _spread(results):
             return None
         old, new = (score([*some], [Case(change, some, None)])[0].log_likelihood for some in (results, wider))

@@ -1,7 +1,6 @@
 """The likelihood of one observation, in one view, under any event."""
 
 from collections.abc import Sequence
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -24,14 +23,22 @@ from gridsleuth.model.change import Change
 from gridsleuth.model.errors import InputError
 from gridsleuth.physics.probes import VM
 
-SAME_WEIGHTS = 0.05  # by which they may differ from the standing ones, whose factors are then used
-
 
 class Likelihood(StudentT):
-    """One Σ serves all events. As built, it lacks the errors that a disturbance causes; see `expecting`."""
+    """One Σ serves all events. It has the errors that a change like the `expected` one causes.
+
+    Whatever fits the readings moves the grid about as much. With errors of its own, the smaller of two like
+    events would always win. With nothing expected, it is good for a first guess, or for a textbook grid.
+    """
 
     def __init__(
-        self, belief: Belief, view: View, observation: Observation, sites: Sites, tuning: Tuning
+        self,
+        belief: Belief,
+        view: View,
+        observation: Observation,
+        sites: Sites,
+        tuning: Tuning,
+        expected: Change | None = None,
     ) -> None:
         self.view, self.observation, self.tuning, self.weight = view, observation, tuning, observation.weight
         self.response = belief.response(view.response(belief.settings), tuning)
@@ -55,30 +62,16 @@ class Likelihood(StudentT):
         seen = Seen(observation, self.change, features.phasor_sizes(features.local(self.change)))
         if observation.taken_up is not None:
             self.change = self.change + valid * observation.taken_up
-        self.noise = self._quiet = whole.noise.plus(
-            term.observed(self.conditions, seen) for term in whole.terms
-        )
+        added = [term.observed(self.conditions, seen) for term in self.terms]
+        shown = self.shown(expected or Change())
+        if not shown.is_empty and (outcome := self.response.solve([shown])[0]):
+            added += [term.caused(self.conditions, shown, outcome) for term in self.terms]
+        self.noise, self._is_guess = whole.noise.plus(added), expected is None
         self.weights = valid / np.maximum(self.noise.channels, 1e-300)
         self._darkness = float((self.weights * self.change**2)[self._dark].sum())
-        self._is_final = self.response.exact
         freedom = tuning.textbook_freedom if self.response.exact else tuning.field_freedom
         least_scale = tuning.least_level_scale if self.response.name == "level" else tuning.least_scale
         super().__init__(freedom, features.count, least_scale)
-
-    def expecting(self, change: Change) -> "Likelihood":
-        """With the errors that an event like this one causes.
-
-        Whatever fits the readings moves the grid about as much. With errors of its own, the smaller of two like
-        events would always win.
-        """
-        other, change = copy(self), self.shown(change)
-        other.noise, other._is_final = self._quiet, True
-        if not change.is_empty and (outcome := self.response.solve([change])[0]):
-            caused = (term.caused(self.conditions, change, outcome) for term in self.terms)
-            other.noise = self._quiet.plus(caused)
-        for name in ("screen", "projection", *["covariance"] * (other.noise is not self.noise)):
-            vars(other).pop(name, None)
-        return other
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -89,7 +82,7 @@ class Likelihood(StudentT):
             and len(noise.directions) == len(standing.directions)
         ):
             kept = self._standing.covariance
-            is_same = (np.abs(self.weights - kept.weights) <= SAME_WEIGHTS * kept.weights).all()
+            is_same = (np.abs(self.weights - kept.weights) <= self.tuning.same_weights * kept.weights).all()
             if is_same and np.array_equal(noise.injections, standing.injections):
                 return kept
         return covariance_of(self.features, noise)
@@ -98,11 +91,11 @@ class Likelihood(StudentT):
     def screen(self) -> Screen:
         """A first guess, and any search of a textbook grid, can do with the one that is kept between readings."""
         lit = self._lit
-        if (self.response.exact or not self._is_final) and not self.conditions.measured:
+        if self._is_guess and not self.conditions.measured:
             return lit.screen
         is_lit = lit is self._standing
         covariance = self.covariance if is_lit else covariance_of(lit.conditions.features, self.noise)
-        return lit.screen_under(covariance, whole=self._is_final)
+        return lit.screen_under(covariance, whole=self.response.exact or not self._is_guess)
 
     @cached_property
     def projection(self) -> Projection:

@@ -48,9 +48,7 @@ class Posterior:
     exhaustive: bool
     channels: int
     solves: int
-    partly_searched: Mapping[
-        int, tuple[int, float]
-    ]  # by bus: the partitions that were weighed, and all of them
+    partly_searched: Mapping[int, tuple[int, float]]  # by bus: the partitions weighed, and all of them
     unsearched: tuple[int, ...]
     unexplored: float  # the part of `other_probability` that is of events which the budget did not reach
 
@@ -99,7 +97,7 @@ def posterior_of(
         solves=search.solves,
         partly_searched={bus: (len(one.offered), one.total) for bus, one in search.partly_searched.items()},
         unsearched=tuple(search.unsearched),
-        unexplored=float(shares @ [one.unexplored for one in rivals]),
+        unexplored=float(shares @ [one.probability(one.log_unexplored) for one in rivals]),
     )
 
 

@@ -29,8 +29,6 @@ from gridsleuth.model.moves import OFF
 from gridsleuth.model.network import Port
 from gridsleuth.model.results import Candidate
 
-LISTED = 30
-
 
 class Statuses(NamedTuple):
     candidates: tuple[Candidate, ...]  # by falling probability
@@ -77,9 +75,8 @@ def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuni
     trials = _Trials(model, fitted, readings, level)
     for posterior in searches:
         trials.try_suspects(posterior)
-    for unit, log_share in _fitted_away(model, fitted, tuning):
-        prior = status_prior(tuning)
-        trials.try_one(unit, log_share + math.log(prior[GEN] / sum(prior.values())))
+    for unit, log_prior in _fitted_away(model, fitted, tuning):
+        trials.try_one(unit, log_prior)
     if trials.beliefs[trials.best][1].offset.any():  # the fit may have moved the flow off the very branch
         trials.try_suspects(_search(replace(model, doubt=fitted.doubt, taken_up=None), readings, tuning))
     return trials.statuses()
@@ -88,7 +85,12 @@ def weigh_statuses(model: Belief, fitted: Belief, readings: Floats, tuning: Tuni
 def _search(belief: Belief, readings: Floats, tuning: Tuning) -> Posterior:
     observations = {LEVEL: Observation(None, readings, tuning.level_weight, taken_up=belief.taken_up)}
     return infer(
-        at_level(belief, tuning), observations, status_prior(tuning), tuning, thorough=False, listed=LISTED
+        at_level(belief, tuning),
+        observations,
+        status_prior(tuning),
+        tuning,
+        thorough=False,
+        listed=tuning.listed_corrections,
     )
 
 
@@ -175,7 +177,8 @@ def _fitted_away(model: Belief, fitted: Belief, tuning: Tuning) -> Iterator[tupl
     if cut.max(initial=0.0) > 0:
         network, row = model.network, int(cut.argmax())
         event = GEN.of(network, ((network.terminal(Port.GENERATOR, row), OFF),))
-        yield Candidate(event, 0.0), -math.log(network.connected(Port.GENERATOR).sum())
+        prior, units = status_prior(tuning), network.connected(Port.GENERATOR).sum()
+        yield Candidate(event, 0.0), math.log(prior[GEN] / sum(prior.values()) / units)
 
 
 def reconciled(model: Belief, readings: Floats, tuning: Tuning, unmetered: bool = True) -> Belief:

@@ -9,8 +9,6 @@ from gridsleuth.identify.distrust import Suspicion
 from gridsleuth.identify.explanation import Explanation
 from gridsleuth.model.arrays import Floats, largest_first
 
-CLOCKS_TRIED = 3
-WORTH_A_SEARCH = math.log(0.1)  # estimated odds
 CAUCHY_MEAN, CAUCHY_SD = 2.0, 1.9  # of log(1 + z²), for noise half as wide again as stated
 
 
@@ -52,7 +50,7 @@ def jumped_clock(usual: Explanation) -> Suspicion | None:
     turned = np.bincount(pmu, spin * lead.weights * lead.change) / np.maximum(
         np.bincount(pmu, spin**2 * lead.weights), 1e-300
     )
-    tried = largest_first(pull * turned, CLOCKS_TRIED)
+    tried = largest_first(pull * turned, lead.tuning.clocks_tried)
     gains = pull[tried] ** 2 / np.maximum(
         lead.screen.covariance.distances(spin * (pmu == tried[:, None])), 1e-9
     )
@@ -87,8 +85,8 @@ def may_have_heavy_tails(usual: Explanation) -> bool:
     """Whether Cauchy's noise would fit the best event's residuals better. The mean of a window has no such tails."""
     conditions, squares = usual.search.lead.conditions, _standardised(usual, usual) ** 2
     gain = (0.5 * math.log(2 / math.pi) + 0.5 * squares - np.log1p(squares)).sum()
-    log_odds = gain + math.log(usual.search.tuning.heavy_tail_odds)
-    return bool(log_odds > WORTH_A_SEARCH) and not (conditions.measured or conditions.absolute)
+    log_odds = gain + math.log(conditions.tuning.heavy_tail_odds / conditions.tuning.worth_a_search)
+    return bool(log_odds > 0) and not (conditions.measured or conditions.absolute)
 
 
 def heavy_tails(current: Explanation, usual: Explanation) -> Suspicion:
@@ -106,7 +104,9 @@ def heavy_tails(current: Explanation, usual: Explanation) -> Suspicion:
 def is_cauchy(current: Explanation, usual: Explanation) -> bool:
     """Such weights forgive anything, so the residuals must be no wider than Cauchy's."""
     logs = np.log1p(_standardised(current, usual) ** 2)
-    return bool(logs.mean() < CAUCHY_MEAN + 3.5 * CAUCHY_SD / math.sqrt(len(logs)))
+    return bool(
+        logs.mean() < CAUCHY_MEAN + usual.search.tuning.cauchy_slack * CAUCHY_SD / math.sqrt(len(logs))
+    )
 
 
 def _standardised(current: Explanation, usual: Explanation) -> Floats:

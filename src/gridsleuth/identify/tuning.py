@@ -75,15 +75,16 @@ class Tuning:
     lone_weight_after_fault: float = constant(0.3, "likewise, from the first frames after a fault", "chosen")
 
     loose_odds: float = constant(0.29, "chance that a fingerprint is off within its site", "fitted", off=0.0)
-    looseness: float = constant(
-        0.052, "of its length, at least; twice, four and eight times are as likely", "fitted"
-    )
+    looseness: float = constant(0.052, "of its length", "fitted")
+    loose_scales: tuple[float, ...] = constant((1.0, 2.0, 4.0, 8.0), "times that, each as likely", "chosen")
+    doubted_buses: int = constant(8, "of those cut off, whose injections stand for all", "chosen")
     size_scales: tuple[float, ...] = constant((1.0, 3.0), "times an event's usual size", "chosen")
     size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
     resize: float = constant(0.1, "of a size, by which a change of it is solved again", "chosen", off=inf)
     size_slack: float = constant(3.0, "log-likelihood that refining a size may gain", "measured")
     unsolved_odds: float = constant(0.05, "of an event that the model cannot solve", "chosen")
     unlisted_sizes: tuple[float, float] = constant((0.01, 10.0), "pu, from the least to the most", "chosen")
+    unlisted_scales: int = constant(7, "sizes in that range", "chosen")
     unlisted_buses: int = constant(6, "around which something else is looked for", "chosen")
 
     # Windows
@@ -92,8 +93,13 @@ class Tuning:
     settled_s: tuple[float, float] = constant((2.0, 7.0), "s after the step", "chosen")
     most_haste: float = constant(4.0, "times the doubt, for a window cut short", "chosen", off=1.0)
     swing_from_s: float = constant(0.5, "s after the step", "chosen")
+    swing_pieces: int = constant(16, "of a window, in which its swing is looked at", "chosen")
     swing_shapes: int = constant(3, "shapes of swing that are doubted", "chosen")
     jump_samples: tuple[int, int] = constant((12, 4), "samples before and after", "chosen")
+    least_trend: float = constant(2.0, "σ of a slope before the jump that is followed", "chosen", off=0.0)
+    line_slack: float = constant(
+        1.5, "times the noise, past which a line's misfit is error", "chosen", off=1e9
+    )
     shortest_dead_time_s: float = constant(0.2, "s after the opening has passed the filters", "typical")
     false_step_count: int = constant(8, "instants near a reclosing that are looked at too", "chosen")
     reclosing_samples: int = constant(7, "samples on each side", "chosen")
@@ -107,10 +113,17 @@ class Tuning:
     other_odds: float = constant(0.01, "of something that is not listed", "chosen")
     unruly_odds: float = constant(0.01, "that some bus responds as no model has it", "chosen")
     heavy_tail_odds: float = constant(0.02, "that the sensors' noise is Cauchy's", "chosen")
+    worth_a_search: float = constant(0.1, "odds of that, as first estimated", "chosen")
+    cauchy_slack: float = constant(3.5, "σ by which the residuals may be wider still", "chosen")
     heavy_tail_passes: int = constant(5, "of EM, at most", "chosen")
     doubtful: float = constant(0.05, "chance of something else that starts a search for a pair", "chosen")
     bad_pmu_odds: float = constant(0.01, "that some PMU goes wrong between two readings", "chosen")
     bad_reading: float = constant(0.3, "pu or rad: the spread of a bad channel's change", "chosen")
+    clocks_tried: int = constant(3, "PMUs", "chosen")
+    swinging: float = constant(
+        0.5, "degrees in a window, or rad between readings, that hide no repeat", "chosen"
+    )
+    repeating: float = constant(0.1, "of the other channels, at most, if a PMU is frozen", "chosen")
     most_bad_pmus: int = constant(5, "PMUs", "chosen")
     most_left_out: float = constant(1 / 3, "of the channels; past this the model is likelier wrong", "chosen")
     decisive: float = constant(7.0, "log odds past which no further rival is sought", "chosen", off=inf)
@@ -146,6 +159,8 @@ class Tuning:
         "models in a hundred",
         "chosen",
     )
+    quiet_s: tuple[float, float] = constant((0.5, 5.0), "s that `check` averages: least and most", "chosen")
+    listed_corrections: int = constant(30, "suspects that are ranked", "chosen")
     tried_corrections: int = constant(4, "suspects that are reconciled anew", "chosen")
     suspect: float = constant(0.2, "of the best one's probability", "chosen")
     shrunk: float = constant(0.3, "of a unit's output that the fit removes, to suspect it", "chosen")
@@ -182,6 +197,7 @@ class Tuning:
     outlier: float = constant(4.5, "σ from what the other channels predict", "chosen")
     idle_flow: float = constant(1.2e-3, "pu: six times the least noise of a current", "typical")
     least_flow: float = constant(0.01, "pu that show a branch to be closed", "chosen")
+    open_end: float = constant(1.5, "times its charging, that a line open at one end may draw", "typical")
     meter_failure: float = constant(3.0, "log odds against a meter that reads zero wrongly", "chosen")
 
     # The screen's bounds
@@ -195,6 +211,7 @@ class Tuning:
     loose_allowance: float = constant(0.3, "of an exact fingerprint, within its site", "measured")
     least_length: float = constant(0.2, "of a linear fingerprint that the exact one keeps", "measured")
     usual_error: float = constant(0.25, "allowances: the median error of a fingerprint", "measured")
+    sized_error: float = constant(0.5, "allowances, for an event with a size", "chosen", off=0.0)
     largest_error: float = constant(1.5, "allowances: the most in a thousand events", "measured")
     rarity: float = constant(5.0, "fall of the log chance of an error, per allowance", "measured")
     certain_within: float = constant(2.0, "σ of error that land on a reading for free", "measured")
@@ -212,6 +229,9 @@ class Tuning:
     material: float = constant(2e-4, "doubt about a probability that is worth a solution", "chosen")
     field_material: float = constant(2e-3, "the same where the model is not exact", "chosen")
     material_buses: float = constant(2500.0, "buses, beyond which that grows in proportion", "chosen")
+    unconfirmed: float = constant(
+        8.0, "log odds that estimates may hold against the leader", "chosen", off=inf
+    )
     shown: float = constant(0.02, "probability at which an event is solved anyway", "chosen")
     widening: float = constant(4.0, "times the allowances, when the best does not fit", "chosen", off=1.0)
     surprise: float = constant(10.0, "log-likelihood by which the best may beat its bound", "chosen", off=inf)
@@ -225,6 +245,8 @@ class Tuning:
     noticeable: float = constant(
         0.5, "σ that loads' errors must move a fingerprint, to get a new G", "chosen"
     )
+    same_weights: float = constant(0.05, "by which they may differ from those of kept factors", "chosen")
+    pilots: int = constant(3, "linear fits that are solved, to choose a first guess", "chosen", off=1)
     worth_rescreening: float = constant(
         5.0, "log-likelihood that the leader's errors must gain", "chosen", off=inf
     )
@@ -253,6 +275,9 @@ class Tuning:
     contradiction: float = constant(8.0, "log odds against a metered branch being wrong", "chosen", off=0.0)
     state_weight: float = constant(0.3, "power of the likelihood of the levels", "chosen", off=0.0)
     ringdown_s: float = constant(20.0, "s for which the grid moves after a step", "typical")
+    news: float = constant(0.05, "change of a probability that is worth telling", "chosen")
+    sure: float = constant(0.9, "probability at which a quick second step is told at once", "chosen")
+    rival_step: float = constant(0.5, "of a faint step's score, for a later one to end its window", "chosen")
     standby_s: float = constant(30.0, "s between fits of the state, while a live grid is quiet", "chosen")
     prominent: float = constant(20.0, "times that movement, for a change across a gap", "chosen")
 

@@ -12,8 +12,6 @@ from gridsleuth.model.recording import Frames
 from gridsleuth.physics.probes import IA, IM, VA, VM, Probes
 from gridsleuth.settings import LEAST_CURRENT_NOISE, Settings
 
-PIECES = 16  # of a window, in which its swing is looked at
-
 
 class Signals(Protocol):
     """Frames without the common rotation, with each whole current as its real and imaginary parts."""
@@ -122,15 +120,15 @@ class Windows:
         phase = (np.arange(count) + 0.5) / max(count, 1)
         taper = np.sin(np.pi * phase)
         level, effective = average(frames.values, tuning.least_present, taper)
-        if count >= PIECES:
+        if count >= (pieces := tuning.swing_pieces):
             deviations = np.nan_to_num(frames.values - level)
             doubts.append(
                 tuning.trend_doubt * (taper * np.sign(phase - 0.5)) @ deviations / (0.5 * taper.sum())
             )
-            smooth = np.add.reduceat(deviations, np.arange(PIECES) * count // PIECES) * PIECES / count
+            smooth = np.add.reduceat(deviations, np.arange(pieces) * count // pieces) * pieces / count
             scaled = smooth / np.sqrt(np.nan_to_num(noise, nan=1.0) + self._least**2)
             shapes = np.linalg.eigh(scaled @ scaled.T)[1][:, -tuning.swing_shapes :]
-            doubts += list(tuning.swing_doubt * shapes.T @ smooth / np.sqrt(PIECES))
+            doubts += list(tuning.swing_doubt * shapes.T @ smooth / np.sqrt(pieces))
         swing = average((frames.values - level) ** 2, tuning.least_present, taper)[0]
         return Mean(
             level,

@@ -31,8 +31,6 @@ from gridsleuth.tracking.judge import Judge
 from gridsleuth.tracking.signals import History
 from gridsleuth.tracking.steps import Step, StepDetector
 
-QUIET_S, LEAST_QUIET_S = 5.0, 0.5  # the stretch that is averaged: at most, and at least
-SETTLING_S = 7.0  # after a step
 MISWIRED = (
     "no state of the model fits its level; if it is wired or mapped wrongly, `gridsleuth inspect` shows how"
 )
@@ -141,9 +139,9 @@ def _first_quiet(recording: Recording, model: Belief) -> tuple[Floats, tuple[flo
         steps += detector.feed(block, last=block is nothing)
         known_s = detector.now_s - (0.0 if block is nothing else detector.lag_s)
         for start_s, end_s in _stretches(first_s, steps, known_s):
-            end_s = min(end_s, start_s + QUIET_S * judge.windows.stretch)
+            end_s = min(end_s, start_s + TUNING.quiet_s[1] * judge.windows.stretch)
             is_whole = end_s < known_s or block is nothing
-            if is_whole and (end_s - start_s >= LEAST_QUIET_S or not steps):
+            if is_whole and (end_s - start_s >= TUNING.quiet_s[0] or not steps):
                 levels = judge.level(start_s, end_s)
                 if (np.isfinite(levels) & model.probes.informative).any():
                     return levels, (start_s, end_s)
@@ -153,5 +151,5 @@ def _first_quiet(recording: Recording, model: Belief) -> tuple[Floats, tuple[flo
 
 
 def _stretches(first_s: float, steps: Sequence[Step], last_s: float) -> list[tuple[float, float]]:
-    starts = [first_s, *(step.end_s + SETTLING_S * (not step.gap) for step in steps)]
+    starts = [first_s, *(step.end_s + TUNING.settled_s[1] * (not step.gap) for step in steps)]
     return list(zip(starts, [*(step.start_s for step in steps), last_s], strict=True))

@@ -31,7 +31,7 @@ from gridsleuth.tracking.synchronism import Separation, find_separation
 class Reading(NamedTuple):
     """What the frames hold of one disturbance."""
 
-    observations: Observations  # by falling authority
+    observations: Observations
     families: Prior
     bad: tuple[Suspicion, ...]
     spans: tuple[Span, Span]
@@ -40,7 +40,7 @@ class Reading(NamedTuple):
 
     @property
     def lead(self) -> Observation:
-        return next(iter(self.observations.values()))
+        return self.observations[max(self.observations, key=lambda view: view.authority)]
 
 
 class Judge:
@@ -72,9 +72,15 @@ class Judge:
         return np.where(sound, self.windows.level(start_s, end_s), np.nan)
 
     def _frozen(self, *spans: Span) -> tuple[Suspicion, ...]:
-        windows = (values for span in spans if len(values := self.raw.between(*span).values) >= 5)
+        windows = (
+            values
+            for span in spans
+            if len(values := self.raw.between(*span).values) >= self.tuning.steps.fewest
+        )
         return tuple(
-            bad for one in windows for bad in frozen(self.probes, np.fmax.reduce(one) - np.fmin.reduce(one))
+            bad
+            for one in windows
+            for bad in frozen(self.probes, np.fmax.reduce(one) - np.fmin.reduce(one), self.tuning)
         )
 
     def sawtooth(self, start_s: float, end_s: float) -> tuple[Suspicion, ...]:
@@ -193,7 +199,8 @@ class Judge:
         tuning, observations = self.tuning, reading.observations
         posterior = infer(belief, observations, reading.families, tuning, listed=listed)
         # The first frames can hold more than the switching, such as a slow fault or a second step.
-        spoiled = [view for view in [*observations][1:] if posterior.misfits.get(view, 0.0) > 1]
+        lead = max(view.authority for view in observations)
+        spoiled = [view for view, misfit in posterior.misfits.items() if misfit > 1 and view.authority < lead]
         if spoiled and not posterior.explained:
             kept = {view: one for view, one in observations.items() if view not in spoiled}
             without = infer(belief, kept, reading.families, tuning, listed=listed)

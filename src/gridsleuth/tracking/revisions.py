@@ -10,7 +10,6 @@ from gridsleuth.tracking.beam import Beam
 from gridsleuth.tracking.excerpts import lightened
 
 REVISABLE = 8  # findings; older ones are settled for good
-NEWS = 0.05  # a change of the best candidate's probability that is worth telling
 
 
 @dataclass
@@ -34,7 +33,7 @@ class Revisions:
         for entry, node in zip(self._open, earlier, strict=True):
             old, diagnosis = entry.finding, node.revised()
             best, was = diagnosis.candidates[0], old.candidates[0]
-            if best.event != was.event or abs(best.probability - was.probability) > NEWS:
+            if best.event != was.event or abs(best.probability - was.probability) > self.beam.tuning.news:
                 kept = (
                     {"notes": old.notes, "details": old.details}
                     if best.event == was.event

@@ -27,7 +27,7 @@ from gridsleuth.settings import Settings
 from gridsleuth.tracking.beam import Beam, Node
 from gridsleuth.tracking.judge import Judge, Reading
 from gridsleuth.tracking.remarks import remarks_on
-from gridsleuth.tracking.revisions import NEWS, Revisions
+from gridsleuth.tracking.revisions import Revisions
 from gridsleuth.tracking.signals import History
 from gridsleuth.tracking.standby import Standby
 from gridsleuth.tracking.steps import Step, StepDetector
@@ -186,7 +186,7 @@ class Scanner:
         best = posterior.candidates[0]
         self._seeming = Node(None, best.event, 1.0, None, posterior.belief, [])
         if earlier and self._may_follow(earlier[-1], step):
-            is_sure = posterior.explained and best.probability > 0.9 and not step.fault
+            is_sure = posterior.explained and best.probability > self.tuning.sure and not step.fault
             if not (is_sure and len(self._seeming.belief.events) > len(belief.events)):
                 return None
         frames = self._raw.between(min(reading.spans[0][0], step.start_s - 1), now_s)
@@ -201,7 +201,7 @@ class Scanner:
     def _disturbance(self, end_s: float, sequel: Step | None) -> Disturbance:
         """Of the first step. It is quiet until one that is about as clear."""
         step, *later = self._steps
-        least = min(self.tuning.steps.clear, 0.5 * step.score)
+        least = min(self.tuning.steps.clear, self.tuning.rival_step * step.score)
         rivals = (one.start_s for one in later if one is not sequel and (one.gap or one.score >= least))
         return self._judge.disturbance(step, (self._quiet_from_s, min(next(rivals, math.inf), end_s)), sequel)
 
@@ -243,7 +243,7 @@ class Scanner:
             ):
                 rivals = self._weighed(beliefs, early)
                 if not any(
-                    one.event == likeliest.candidates[0].event and one.probability > NEWS
+                    one.event == likeliest.candidates[0].event and one.probability > self.tuning.news
                     for one in rivals[1].candidates
                 ):
                     reading, (posteriors, likeliest) = early, rivals

@@ -28,9 +28,7 @@ class Noise(NamedTuple):
     injections: Floats | float = 0.0  # D: the variances of P and of Q at each bus in turn
     directions: tuple[Floats, ...] = ()  # U: changes of the channels, at one σ each
     size: float = 0.0  # the relative variance of the fingerprint as a whole
-    branches: tuple[
-        Complexes, ...
-    ] = ()  # errors that each branch has on its own: what its ends draw at one σ
+    branches: tuple[Complexes, ...] = ()  # each branch's own errors: what its ends draw at one σ
 
     def plus(self, others: "Iterable[Noise | None]") -> "Noise":
         return Noise._make(reduce(add, parts) for parts in zip(self, *filter(None, others), strict=True))

@@ -21,7 +21,6 @@ from gridsleuth.model.arrays import Bools, Floats, Ints, largest_first
 from gridsleuth.model.moves import NEW_SECTION, MoveTable
 
 ONLY_SITE = np.zeros(1, np.int64)
-PILOTS = 3  # the best linear fits, which are solved to choose among them
 
 
 class Places(Protocol):
@@ -66,7 +65,7 @@ class Search(Pool):
     def pilot(self) -> int:
         """A first guess: the entry of a single event, which is the same in any search of this catalog."""
         self._add_singles()
-        entries = largest_first(self.estimate + self.log_prior, PILOTS).tolist()
+        entries = largest_first(self.estimate + self.log_prior, self.tuning.pilots).tolist()
         self.solve(entries)
 
         def fit(entry: int) -> float:
@@ -185,7 +184,10 @@ class Search(Pool):
             self.lead.sensitivity.buses / tuning.material_buses, 1.0
         )
         total = log_sum(joint) if best > -np.inf and not self.exhaustive else -np.inf
-        bound, floor = self.bound + self.log_prior + shift, min(total, best + 8) + np.log(material)
+        bound, floor = (
+            self.bound + self.log_prior + shift,
+            min(total, best + tuning.unconfirmed) + np.log(material),
+        )
         entries = np.flatnonzero(bound > floor)
         bound = bound[entries]
         if total == -np.inf:

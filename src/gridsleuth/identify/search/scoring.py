@@ -21,8 +21,6 @@ from gridsleuth.model.change import Change
 from gridsleuth.sparse.threads import map_in_lanes
 
 BUSES_WORTH_A_THREAD = 5000
-DOUBTED_BUSES = 8  # of those that an event cuts off; the largest stand for all
-LOOSENESS = np.array([0.0, 1.0, 2.0, 4.0, 8.0])
 SPANNED = 1e-6  # of the largest: an eigenvalue below this is of a direction that the others span
 
 
@@ -138,11 +136,12 @@ class _Form:
             seen, turn = np.linalg.eigh(self.loose @ self.gram[self.site, self.site] @ self.loose.T)
             basis = turn.T @ self.loose
             along = basis @ self.gram[self.site] @ combination
-            variances = (tuning.looseness * LOOSENESS[:, None]) ** 2 * self.square / len(basis)
+            sizes = np.array([0.0, *tuning.loose_scales])
+            variances = (tuning.looseness * sizes[:, None]) ** 2 * self.square / len(basis)
             widening = 1 + variances * np.maximum(seen, 0.0)
             shares = variances / widening
             misfits = np.maximum(misfit - shares @ along**2, 0.0)
-            chances = np.where(LOOSENESS > 0, tuning.loose_odds / (len(LOOSENESS) - 1), 1 - tuning.loose_odds)
+            chances = np.where(sizes > 0, tuning.loose_odds / (len(sizes) - 1), 1 - tuning.loose_odds)
             joint = np.log(chances) + likelihood.log_density(
                 misfits, self.log_determinant + np.log(widening).sum(axis=1)
             )
@@ -175,7 +174,9 @@ def _site_directions(likelihood: Likelihood, change: Change, doubt: Noise) -> tu
     if isinstance(doubt.injections, np.ndarray):
         by_bus = doubt.injections.reshape(-1, 2)
         doubted = np.flatnonzero(by_bus.any(axis=1))
-        buses |= dict.fromkeys(doubted[largest_first(by_bus[doubted].sum(axis=1), DOUBTED_BUSES)].tolist())
+        buses |= dict.fromkeys(
+            doubted[largest_first(by_bus[doubted].sum(axis=1), likelihood.tuning.doubted_buses)].tolist()
+        )
         variances = by_bus[[*buses]]
         variances = variances * by_bus[doubted].sum() / max(variances.sum(), 1e-300)
     own = np.arange(len(valid)) == rewired[:, None]

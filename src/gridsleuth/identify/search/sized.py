@@ -47,12 +47,8 @@ def sized_block(
         lower = []
         for one, misfit in zip(likelihoods, fit.misfits, strict=True):
             allowance, projection = one.allowance(widening), one.projection
-            error = (
-                2
-                * allowance.usual_error
-                * allowance.of_length
-                * np.sqrt(np.maximum(one.null_misfit - misfit, 0.0))
-            )
+            length = np.sqrt(np.maximum(one.null_misfit - misfit, 0.0))
+            error = tuning.sized_error * allowance.of_length * length
             reach = np.sqrt(np.maximum(misfit - projection.noise, 0.0) + projection.aligned)
             lowered = misfit - reach**2 + np.maximum(reach - error, 0.0) ** 2
             lower.append(

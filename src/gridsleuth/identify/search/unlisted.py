@@ -15,7 +15,6 @@ from gridsleuth.model.arrays import Ints, largest_first
 from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.model.results import Region
 
-SCALES = 7
 ROUNDING = 1e-7  # of the largest eigenvalue of a site
 SHOWN = 5  # buses of a region
 
@@ -38,15 +37,16 @@ def weigh_unlisted(search: Search) -> Unlisted:
     of_each = np.repeat(
         [len(network.buses), count, len(network.buses)], [len(buses), len(branches), len(buses)]
     )
-    variances = np.geomspace(*tuning.unlisted_sizes, SCALES) ** 2
-    joint = np.log(tuning.other_odds / (3 * SCALES * of_each))[:, None] + np.zeros(SCALES)
+    scales = tuning.unlisted_scales
+    variances = np.geomspace(*tuning.unlisted_sizes, scales) ** 2
+    joint = np.log(tuning.other_odds / (3 * scales * of_each))[:, None] + np.zeros(scales)
     joint += search.place_odds(sites)[:, None]
     for one in search.likelihoods:
         covariance, directions = one.covariance, 2 * one.sensitivity.buses
         whitened = covariance.whiten(one.change[None])[0]
         correlations = np.concatenate([one.sensitivity.correlation(whitened), whitened])
         square = whitened @ one.change
-        gains, widening = np.zeros((2, sites.size, SCALES))
+        gains, widening = np.zeros((2, sites.size, scales))
         if one.view.shows(True):
             spaces = subspaces_of(sites, covariance)
             for site in range(sites.size):

@@ -30,16 +30,24 @@ class Jump(View):
         )
         earlier, first = (windows.signals(*span) for span in spans)
         too_slow = windows.sample_s > tuning.steps.slowest_jump_s
-        if disturbance.gap or too_slow or len(earlier.offsets) < 5 or not len(first.offsets):
+        if (
+            disturbance.gap
+            or too_slow
+            or len(earlier.offsets) < tuning.steps.fewest
+            or not len(first.offsets)
+        ):
             return None
         noise = windows.noise(windows.signals(max(start_s - tuning.before_s, quiet_from_s), start_s))
         level, count = average(first.values, tuning.least_present)
-        before, after = extrapolated(earlier, first.offsets.mean(), noise), Mean(level, noise / count)
+        before, after = (
+            extrapolated(earlier, first.offsets.mean(), noise, tuning.least_trend, tuning.line_slack),
+            Mean(level, noise / count),
+        )
         weight = tuning.jump_weight_after_fault if disturbance.fault else tuning.jump_weight
         return replace(windows.observation(before, after, spans, weight), shaken=windows.shaken(disturbance))
 
 
-def extrapolated(frames: Frames, to_s: float, noise: Floats, least_trend: float = 2.0) -> Mean:
+def extrapolated(frames: Frames, to_s: float, noise: Floats, least_trend: float, slack: float) -> Mean:
     """A straight line through the frames, at another time. What the line misses counts as error."""
     there, t = ~np.isnan(frames.values), frames.offsets[:, None] - to_s
     mean, count = average(frames.values, 0.5)
@@ -50,7 +58,7 @@ def extrapolated(frames: Frames, to_s: float, noise: Floats, least_trend: float 
     residuals = frames.values - mean - slope * (t - centre)
     misfit = np.nansum(residuals**2, axis=0) / np.maximum(there.sum(axis=0) - 2, 1)
     variance = (
-        noise / count + (slope != 0) * noise * centre**2 / spread + np.maximum(misfit - 1.5 * noise, 0.0)
+        noise / count + (slope != 0) * noise * centre**2 / spread + np.maximum(misfit - slack * noise, 0.0)
     )
     return Mean(mean - slope * centre, variance)
 

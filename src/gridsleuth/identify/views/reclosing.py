@@ -38,7 +38,11 @@ class Reclosing(Jump):
         def sides(shift_s: float) -> list[Mean]:
             frames = [windows.signals(*span) for span in spans(shift_s)]
             middle_s = 0.5 * (start_s + end_s) + shift_s
-            return [extrapolated(one, middle_s, noise, 0.0) for one in frames if len(one.offsets) >= 3]
+            return [
+                extrapolated(one, middle_s, noise, 0.0, tuning.line_slack)
+                for one in frames
+                if len(one.offsets) >= 3
+            ]
 
         if len(found := sides(0.0)) < 2:
             return None

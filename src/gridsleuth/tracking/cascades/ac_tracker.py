@@ -89,7 +89,7 @@ class AcTracker:
             return self._without_readings()
         comparable = (np.isfinite(after - self._before) & self.probes.informative).any()
         levels = not comparable or self._levels_are_sharper(self._count + 1)
-        bad = frozen(self.probes, np.abs(after - self._before))
+        bad = frozen(self.probes, np.abs(after - self._before), self.tuning)
         posteriors = self._judge(Observation(None if levels else self._before, after), bad)
         self._count += 1
         patterns: dict[Node, Pattern] = {}
