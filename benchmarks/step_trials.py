@@ -2,8 +2,10 @@
 
 import io
 import re
+import sys
 from collections import Counter
 from contextlib import redirect_stdout
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 from rules import changed, rules_of
 from scipy.optimize import minimize
+from scipy.special import expit
 
 from gridsleuth.identify.step_tuning import USUAL_TUNING
 from gridsleuth.model.recording import Frames
@@ -22,8 +25,9 @@ ERRORS = [
     *("missed", "faint", "mistimed", "fault unseen", "false fault", "false clear", "false faint"),
     *("wrong clock", "false second change", "false separation"),
 ]
-DEFECTS = ["garbled", "frozen", "dead", "sawtooth"]
+DEFECTS = ["garbled", "frozen", "dead", "sawtooth", "spike"]
 SETTLING_S = 7.0
+RATIO, LEAST_GAIN = 1.6, 5.0  # between the values that are tried; and in log-likelihood
 TESTS = Path(__file__).parents[1] / "tests/tracking/test_steps.py"
 
 
@@ -83,6 +87,8 @@ def defective(trial, defect, own, is_angle, rng):
         return trial._replace(bad_clock=angles)
     if defect == "frozen":
         values[first:, own] = values[first, own]
+    elif defect == "spike":
+        values[first, own & ~is_angle] *= 0.98
     else:
         rows = slice(first, first + 3 if defect == "garbled" else None)
         values[rows, own] = rng.uniform(0, 1e-3, values[rows, own].shape)
@@ -108,11 +114,7 @@ def judged(trial, tuning):
         errors += _flaws(step, instant, detector)
         scores += [(step.score, True)] * (not step.fault)
         if len(trial.instants) == 1:
-            span = step.end_s, step.end_s + SETTLING_S
-            errors += ["false second change"] * (detector.steady_until(*span) < span[1])
-            errors += ["false separation"] * bool(
-                find_separation(trial.columns, detector.readings(*span), tuning)
-            )
+            errors += _aftermath(step.end_s, trial, detector)
     for step in steps:
         if step.fault:
             errors.append("false fault")
@@ -132,6 +134,15 @@ def _flaws(step, instant, detector):
         step.start_s < (instant.fault_s or instant.at_s) and instant.at_s <= step.end_s + 1e-6
     ):
         yield "mistimed"
+
+
+def _aftermath(end_s, trial, detector):
+    """One ringdown follows. The frames may end soon, as they do when another step comes."""
+    if detector.steady_until(end_s, end_s + SETTLING_S) < end_s + SETTLING_S:
+        yield "false second change"
+    for length_s in (0.8, 1.5, 3.0, SETTLING_S):
+        if find_separation(trial.columns, detector.readings(end_s, end_s + length_s), detector.tuning):
+            yield "false separation"
 
 
 class Outcome(NamedTuple):
@@ -176,3 +187,28 @@ def question_rules(trials, only):
         counts = ", ".join(f"{kind} {count:+}" for kind, count in more.items() if count)
         tests = ", ".join(f"{count} of {name}" for name, count in failed.items())
         print(f"| {rule.name} | {without.log_loss - usual.log_loss:+.0f} | {counts} | {tests} |", flush=True)
+
+
+def fit(trials, only):
+    """One constant at a time, for as long as the likelihood clearly gains. Thresholds trade it for time instead."""
+    tuning, best = replace(USUAL_TUNING), run(trials, USUAL_TUNING)
+    for name in only or [one.name for one in fields(tuning) if one.metadata["origin"] == "fitted"]:
+        for factor in (RATIO, 1 / RATIO):
+            start = best
+            while True:
+                other = replace(tuning, **{name: float(f"{getattr(tuning, name) * factor:.2g}")})
+                outcome = run(trials, other)
+                print(
+                    f"{name} {getattr(other, name):g}: {outcome.log_loss - best.log_loss:+.1f}",
+                    file=sys.stderr,
+                )
+                if outcome.log_loss > best.log_loss - LEAST_GAIN:
+                    break
+                tuning, best = other, outcome
+            if best is not start:
+                break
+        print(f"{name} = {getattr(tuning, name):g}", flush=True)
+    real = expit(best.line[0] + best.line[1] * np.log(tuning.clear))
+    print(
+        f"log loss {best.log_loss:.0f}; a step that is just clear is real in {real:.0%}; {dict(best.errors)}"
+    )

@@ -230,6 +230,26 @@ def test_a_large_swing_with_no_edge_gives_one_clear_step(rise_s, rate):
     assert 7.9 < step.offset_s < 8 + 0.6 * rise_s
 
 
+def test_a_deep_sag_with_no_edge_gives_one_clear_step():
+    grid = Grid(5, seconds=24)
+    grid.vm -= 0.15 * np.linspace(1, 0.2, 6) * np.sin(np.pi / 2 * np.clip((grid.t - 8) / 2, 0, 1)) ** 4
+    (step,) = clear_steps(*grid.read(quantities="vm"))
+    assert 7.9 < step.offset_s < 9.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_swings_at_two_frames_a_second_are_no_fault(seed):
+    grid = Grid(seed, seconds=40).step(20.1, 0.03).ring(20.1, 0.05)
+    assert not any(step.fault for step in detect(*grid.read(2))[1])
+
+
+def test_a_bus_that_was_dead_at_first_is_known_when_it_dies_again():
+    columns, frames = Grid(18, 3, seconds=40).read(quantities="vm va", lost=0)
+    dead = (frames.offsets < 2) | (frames.offsets > 35)
+    frames.values[dead, :2] = np.random.default_rng(0).uniform([5e-4, -180], [1e-3, 180], (dead.sum(), 2))
+    assert np.ptp(Derotator(columns)(frames).values[frames.offsets > 3][:, [3, 5]], axis=0).max() < 0.005
+
+
 def test_an_oscillation_a_ramp_and_a_frozen_pmu_give_no_clear_step():
     swinging, ramping = Grid(6).ring(6, 0.01, decay_s=1e9), Grid(7)
     ramping.va += 0.01 * ramping.pattern * np.clip(ramping.t - 5, 0, 8)
@@ -326,6 +346,12 @@ def test_pole_slipping(quantities, slip_hz):
 def test_swings_and_jumps_are_no_separation(seed):
     grid = Grid(seed, seconds=8).ring(0, 0.6, decay_s=20)
     grid.clock[:, 0] = 2.5 * (grid.t[:, 0] > 5 + seed)
+    assert find_separation(*grid.read()) is None
+
+
+def test_the_first_part_of_a_wide_swing_is_no_separation():
+    grid = Grid(19, seconds=1)
+    grid.va[:, 0] += 1.1 * (1 - np.cos(0.8 * np.pi * grid.t[:, 0]))
     assert find_separation(*grid.read()) is None
 
 

@@ -38,20 +38,19 @@ class StepTuning:
     loudest: int = constant(3, "channels whose scores are averaged", "chosen", off=1)
     memory_s: float = constant(20.0, "s over which noise and spread are learnt", "chosen")
     spread_cap: float = constant(
-        6.0, "usual variances that one window may teach the spread", "chosen", off=1000000000.0
+        6.0, "usual variances that one window may teach the spread", "fitted", off=1000000000.0
     )
     noise_cap: float = constant(
-        4.0, "usual variances that one window may teach the noise", "chosen", off=1000000000.0
+        4.0, "usual variances that one window may teach the noise", "fitted", off=1000000000.0
     )
-    unsure_windows: float = constant(12.0, "windows, before which the noise is doubted", "measured", off=0.0)
-    recent_weight: float = constant(0.7, "of a channel's recent steps, as its variance", "measured", off=0.0)
-    calm: float = constant(4.0, "usual variances of recent steps that start to divide a score", "measured")
-    ringing: float = constant(5.0, "the most that they divide it by", "measured", off=1.0)
+    unsure_windows: float = constant(12.0, "windows, before which the noise is doubted", "fitted", off=0.0)
+    recent_weight: float = constant(0.7, "of a channel's recent steps, as its variance", "fitted", off=0.0)
+    calm: float = constant(4.0, "usual variances of recent steps that start to divide a score", "fitted")
+    ringing: float = constant(5.0, "the most that they divide it by", "fitted", off=1.0)
     peak_reach: int = constant(2, "samples on each side that a trigger must exceed", "chosen")
     reach: float = constant(1.5, "samples that a step may lie outside the skipped ones", "chosen")
     shadow: int = constant(3, "samples more than a side, in which a step hides the next", "chosen", off=0)
     sudden: float = constant(60.0, "score of a step believed before its window is full", "measured", off=inf)
-    later_moves: float = constant(0.25, "weight of the movement after such a step", "measured", off=0.0)
 
     # The spread of a step
     standing_out: float = constant(
@@ -60,7 +59,6 @@ class StepTuning:
     moving: float = constant(
         3.0, "calm frames' energy of a frame that is part of the step", "measured", off=inf
     )
-    moving_share: float = constant(0.004, "of the step's energy, likewise", "measured", off=0.0)
 
     # Faults
     onset_threshold: float = constant(14.0, "score of a move that is looked at", "measured", off=inf)
@@ -78,7 +76,6 @@ class StepTuning:
     least_return: float = constant(0.35, "of one edge, that the other undoes", "measured", off=0.0)
     shortest_fault_s: float = constant(0.03, "s; no breaker is faster", "typical", off=0.0)
     longest_fault_s: float = constant(0.3, "s; longer may be a trip and its reclosing", "typical")
-    longest_fault_frames: float = constant(2.5, "frames between its edges, at a low rate", "chosen", off=0.0)
     longest_deep_fault_s: float = constant(0.7, "s, with backup protection", "typical", off=0.3)
     deep_sag: float = constant(0.15, "of a voltage: more than a trip causes", "typical")
     lone_sag: float = constant(
@@ -88,14 +85,13 @@ class StepTuning:
         0.06, "s that a PMU's filter spreads an edge each way, at least", "typical"
     )
     longest_reach_s: float = constant(0.2, "s, likewise at most", "typical", off=0.06)
-    filter_tail: float = constant(0.02, "of a dip, below which a frame is outside it", "chosen", off=0.0)
     dead_time_s: float = constant(
         2.2, "s after a step in which a reclosing is looked for", "typical", off=0.0
     )
     recovery_s: float = constant(
         0.08, "s in which voltages and loads recover after a step", "typical", off=1e-09
     )
-    unsure_frames: float = constant(8.0, "degrees of freedom at which a misfit is doubled", "chosen", off=0.0)
+    unsure_frames: float = constant(8.0, "degrees of freedom at which a misfit is doubled", "fitted", off=0.0)
 
     # Changes with no sharp edge
     large_swing: float = constant(0.17, "rad by which two PMUs part in about a second", "chosen", off=inf)
@@ -107,7 +103,6 @@ class StepTuning:
     regrowth: float = constant(2.6, "times the earlier movement: a second change", "measured", off=inf)
 
     # Simulators' rows
-    finest_frame_s: float = constant(0.002, "s between frames, which no PMU goes below", "typical", off=0.0)
     jitter: float = constant(0.3, "of a frame, by which time stamps may be off", "chosen")
     solver_jump: float = constant(
         10.0, "times the speed of the interval before: a switching", "chosen", off=inf
@@ -128,10 +123,9 @@ class StepTuning:
         2.0, "s; in less, only a whole turn is more than a swing", "typical", off=0.0
     )
     group_gap: float = constant(0.5, "rad slipped in the later half, that parts two groups", "chosen")
-    quarter_share: float = constant(
-        0.25, "of the later half's slip, in each of its halves", "chosen", off=-1000000000.0
+    steady_share: float = constant(
+        0.4, "of the later half's slip, outside its two fastest eighths", "chosen", off=-1000000000.0
     )
-    steady_share: float = constant(0.4, "of it, outside its two fastest eighths", "chosen", off=-1000000000.0)
     fastest_island_hz: float = constant(5.0, "Hz between islands that survive", "typical", off=inf)
     slip_beat: float = constant(
         0.02, "rad, or of a voltage: the beat that shows a remaining tie", "chosen", off=inf

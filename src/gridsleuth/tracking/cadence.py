@@ -14,8 +14,6 @@ def is_uneven(offsets: Floats, tuning: StepTuning) -> bool:
     """PMUs keep one rate even if frames are lost, so their intervals are multiples of the shortest."""
     lengths = np.diff(offsets)
     multiples = lengths / lengths.min()
-    if lengths.min() < tuning.finest_frame_s:
-        return bool(multiples.max() > tuning.long_gap_frames)
     usual = np.abs(lengths / np.median(lengths) - 1) < tuning.jitter
     off_beat = np.abs(multiples - np.round(multiples)) > tuning.jitter / 2
     is_fast = lengths.min() < tuning.slowest_jump_s

@@ -33,12 +33,12 @@ def find_fault(frames: Frames, since_s: float, is_ringing: bool, sensors: Sensor
         on, off, pulse = _opposite_edges(offsets, edges * used, sensors)
         depth, length_s = float((-pulse * shares).max()), offsets[off] - offsets[on]
         longest_s = tuning.longest_deep_fault_s if depth > tuning.deep_sag else tuning.longest_fault_s
+        # Wherever voltages are read, they dip.
         rise = np.clip(edges[on] - edges[off], -tuning.well_seen, tuning.well_seen)[voltages]
         if (
             sensors.loudest(pulse**2) > tuning.fault_threshold
-            and length_s < max(longest_s, tuning.longest_fault_frames * sensors.frame_s)
-            and rise.sum()
-            <= -tuning.pooled_dip * math.sqrt(2 * len(rise))  # wherever voltages are read, they dip
+            and length_s < longest_s
+            and rise.sum() <= -tuning.pooled_dip * math.sqrt(2 * len(rise))
             and _is_of_the_grid(pulse, depth, sensors)
             and (fault := _timed(offsets, sharp, on, off, pulse, sensors))
             and (fault.fault_s or 0.0) >= since_s
@@ -68,9 +68,7 @@ def _opposite_edges(offsets: Floats, edges: Floats, sensors: Sensors) -> tuple[i
     # Every channel that sees an edge well has one vote, and noise has none.
     votes = edges / np.hypot(sizes, tuning.well_seen) * (sizes > tuning.seen)
     apart_s = offsets - offsets[:, None]
-    allowed = (apart_s > 0) & (
-        apart_s < max(tuning.longest_deep_fault_s, tuning.longest_fault_frames * sensors.frame_s)
-    )
+    allowed = (apart_s > 0) & (apart_s < tuning.longest_deep_fault_s)
     opposition = -(votes @ votes.T) * allowed
     on, off = divmod(int(opposition.argmax()), len(offsets))
     if opposition[on, off] <= tuning.least_return * (votes[[on, off]] ** 2).sum(axis=1).max():
@@ -127,5 +125,5 @@ def _last_calm(sharp: Floats, struck: int, sensors: Sensors) -> int:
     tuning, n = sensors.tuning, sensors.per_sample
     first = max(struck - 2 * tuning.smear * n, 0)
     moved = np.abs(sharp[first : struck + n + 1] - sharp[first])
-    early = (moved > np.maximum(tuning.seen, tuning.filter_tail * moved.max(axis=0))).any(axis=1)
+    early = (moved > tuning.seen).any(axis=1)
     return first + int(early.argmax()) - 1 if early.any() else struck - 1

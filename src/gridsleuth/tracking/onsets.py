@@ -15,9 +15,7 @@ class Onsets:
     def __init__(self, sensors: Sensors, threshold: float) -> None:
         self.sensors, self.threshold = sensors, threshold
         tuning, channels = sensors.tuning, len(sensors.floor)
-        self._state = np.zeros(
-            (2 + _MOVE, channels)
-        )  # the usual squared move, its count, and a ring of moves
+        self._state = np.zeros((2 + _MOVE, channels))  # the usual squared move, its count; a ring of moves
         self._state[2:] = np.nan
         self._done, self._scores = 0, np.zeros(2)
         self._rules = 1 / tuning.onset_memory, float(tuning.noise_cap), float(tuning.unsure_windows)

@@ -31,10 +31,8 @@ def find_separation(
     buses, angles, voltages = _live_pmus(columns, raw_frames, tuning)
     if len(buses) < 2:
         return None
-    half, late = offsets.searchsorted(
-        offsets[0] + np.array([0.5, 0.75]) * (offsets[-1] - offsets[0])
-    ).tolist()
-    if not half < late < len(offsets) - 1:
+    half = int(offsets.searchsorted(offsets[[0, -1]].mean()))
+    if half >= len(offsets) - 2:
         return None
     slipped = angles[-1] - angles[half]
     order = np.argsort(slipped)
@@ -42,11 +40,10 @@ def find_separation(
     cuts = []
     for k in (1 + np.flatnonzero(np.diff(slipped[order]) > tuning.group_gap)).tolist():
         slip = angles[:, order[k]] - angles[:, order[k - 1]]
-        # A swing turns back, and a jump of a clock ends. A slip goes on in both of the last quarters.
-        halves = np.diff(slip[[half, late, -1]])
+        # A swing turns back, and a jump of a clock ends. A slip goes on.
         parts = np.sort(np.diff(slip[np.linspace(half, len(slip) - 1, 9).astype(int)]))
         sustained = parts[:-2].sum() > tuning.steady_share * parts.sum()
-        if slip[-1] - slip[0] > least and halves.min() > tuning.quarter_share * halves.sum() and sustained:
+        if slip[-1] - slip[0] > least and sustained:
             cuts.append(k)
     if not cuts:
         return None

@@ -48,9 +48,7 @@ class Scale:
         self.length = 2 * side + guard
         empty = Frames(np.empty(0), np.empty((0, len(floor))))
         self._unbinned = self._samples = empty
-        self._spreads = np.zeros(
-            (5 + 3 * side, len(floor))
-        )  # noise, spread, their counts, recent; a ring of steps
+        self._spreads = np.zeros((5 + 3 * side, len(floor)))  # noise, spread, their counts, recent; a ring
         self._spreads[5:] = np.nan
         self._windows = 0
         self._scores, self._times = np.zeros(2 * peak), np.zeros((2 * peak, 3))
@@ -173,25 +171,19 @@ def loudest(squares: Floats, top: Floats) -> float:
 
 
 @helper
-def _suddenness(
-    values: Floats, window: int, channel: int, first: int, end: int, noise: float, tuning: Any
-) -> float:
-    """The squared move over the two frames from `first` on, against the moves before and after it."""
-    count = trend = calm = later = 0.0
+def _suddenness(values: Floats, window: int, channel: int, first: int, noise: float, fewest: int) -> float:
+    """The squared move over the two frames from `first` on, against the moves before it."""
+    count = trend = calm = 0.0
     for i in range(window + 1, window + first):
         move = values[i, channel] - values[i - 1, channel]
         if move == move:
             count, trend, calm = count + 1, trend + move, calm + move * move
-    if count < tuning.fewest:
-        return 0.0
     trend /= count
-    for i in range(window + first + 2, window + end):
-        later += (values[i, channel] - values[i - 1, channel] - trend) ** 2 / (end - first - 2)
     jump = values[window + first + 1, channel] - values[window + first - 1, channel] - 2 * trend
-    if np.isnan(jump + later):
+    if count < fewest or np.isnan(jump):
         return 0.0
     # The error of a trend counts twice over two frames.
-    return float(jump * jump / max(2 * noise, 4 * (calm / count - trend * trend), tuning.later_moves * later))
+    return float(jump * jump / max(2 * noise, 4 * (calm / count - trend * trend)))
 
 
 @kernel
@@ -210,10 +202,7 @@ def _score_windows(
 ) -> None:
     tuning = record[0]
     side, rate = tuning.side, sample_s / tuning.memory_s
-    lag, kept = (
-        side + 2,
-        3 * side,
-    )  # windows `lag` samples old are recent, and hold none of a step that is here now
+    lag, kept = side + 2, 3 * side  # windows `lag` old are recent, and hold none of a step that is here now
     spread_cap, noise_cap, recent_weight = tuning.spread_cap, tuning.noise_cap, tuning.recent_weight
     unsure_windows = tuning.unsure_windows
     channels, length = values.shape[1], 2 * side + guard
@@ -307,5 +296,5 @@ def _score_windows(
             for channel in range(channels):
                 usual = max(max(noise[channel], spread[channel]), floor[channel])
                 usual *= 1 + unsure_windows / (noise_count[channel] + 2)
-                squares[channel] = _suddenness(values, window, channel, length - hurry, length, usual, tuning)
+                squares[channel] = _suddenness(values, window, channel, length - hurry, usual, tuning.fewest)
             sudden[window] = loudest(squares, top)
