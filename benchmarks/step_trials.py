@@ -150,6 +150,10 @@ class Outcome(NamedTuple):
     log_loss: float
     line: tuple[float, float]  # the log odds that a step is real, at a score of 1 and per ln(score)
 
+    @property
+    def false_steps(self):
+        return sum(self.errors[kind] for kind in ("false fault", "false clear", "false faint"))
+
 
 def run(trials, tuning):
     """The likelihood of the truth, given each step's score and the seconds in which there was no step."""
@@ -190,19 +194,24 @@ def question_rules(trials, only):
 
 
 def fit(trials, only):
-    """One constant at a time, for as long as the likelihood clearly gains. Thresholds trade it for time instead."""
+    """One constant at a time, for as long as the likelihood clearly gains.
+
+    Any lower bar would gain, at the price of a search for each false step. So those may not grow by much.
+    """
     tuning, best = replace(USUAL_TUNING), run(trials, USUAL_TUNING)
+    most_false = 1.2 * best.false_steps
     for name in only or [one.name for one in fields(tuning) if one.metadata["origin"] == "fitted"]:
         for factor in (RATIO, 1 / RATIO):
             start = best
             while True:
                 other = replace(tuning, **{name: float(f"{getattr(tuning, name) * factor:.2g}")})
                 outcome = run(trials, other)
+                gain = best.log_loss - outcome.log_loss
                 print(
-                    f"{name} {getattr(other, name):g}: {outcome.log_loss - best.log_loss:+.1f}",
+                    f"{name} {getattr(other, name):g}: gains {gain:.1f}, {outcome.false_steps} false",
                     file=sys.stderr,
                 )
-                if outcome.log_loss > best.log_loss - LEAST_GAIN:
+                if gain < LEAST_GAIN or outcome.false_steps > most_false:
                     break
                 tuning, best = other, outcome
             if best is not start:

@@ -78,18 +78,12 @@ class StepTuning:
     longest_fault_s: float = constant(0.3, "s; longer may be a trip and its reclosing", "typical")
     longest_deep_fault_s: float = constant(0.7, "s, with backup protection", "typical", off=0.3)
     deep_sag: float = constant(0.15, "of a voltage: more than a trip causes", "typical")
-    lone_sag: float = constant(
-        0.03, "of a voltage: the deepest dip that only one PMU may see", "chosen", off=inf
-    )
     filter_reach_s: float = constant(
         0.06, "s that a PMU's filter spreads an edge each way, at least", "typical"
     )
     longest_reach_s: float = constant(0.2, "s, likewise at most", "typical", off=0.06)
     dead_time_s: float = constant(
         2.2, "s after a step in which a reclosing is looked for", "typical", off=0.0
-    )
-    recovery_s: float = constant(
-        0.08, "s in which voltages and loads recover after a step", "typical", off=1e-09
     )
     unsure_frames: float = constant(8.0, "degrees of freedom at which a misfit is doubled", "fitted", off=0.0)
 
@@ -114,7 +108,6 @@ class StepTuning:
     reset_tolerance: float = constant(
         0.4, "of a reset, by which the next one or the ramp may differ", "chosen"
     )
-    period_tolerance: float = constant(0.1, "of the period, by which a tooth may differ", "chosen", off=inf)
     crooked: float = constant(0.1, "of a reset, by which a tooth may depart from a line", "chosen", off=inf)
 
     # Separation

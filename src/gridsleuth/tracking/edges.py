@@ -85,8 +85,6 @@ def _step_squares(offsets: Floats, values: Floats, places: Ints, skipped: int, s
             continue
         t = (offsets[rows] - offsets[place]) / sensors.sample_s
         terms = [rows >= place, np.ones(len(t)), t, t * t, t**3][: _terms(len(offsets))]
-        if offsets[rows[0]] - offsets[0] < 3 * tuning.recovery_s and sensors.frame_s < tuning.recovery_s:
-            terms.append(np.exp((offsets[rows[0]] - offsets[rows]) / tuning.recovery_s))  # of the step before
         if len(rows) <= len(terms):
             continue
         basis = np.column_stack(terms)

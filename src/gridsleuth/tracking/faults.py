@@ -39,7 +39,7 @@ def find_fault(frames: Frames, since_s: float, is_ringing: bool, sensors: Sensor
             sensors.loudest(pulse**2) > tuning.fault_threshold
             and length_s < longest_s
             and rise.sum() <= -tuning.pooled_dip * math.sqrt(2 * len(rise))
-            and _is_of_the_grid(pulse, depth, sensors)
+            and _is_of_the_grid(pulse, sensors)
             and (fault := _timed(offsets, sharp, on, off, pulse, sensors))
             and (fault.fault_s or 0.0) >= since_s
         ):
@@ -77,12 +77,12 @@ def _opposite_edges(offsets: Floats, edges: Floats, sensors: Sensors) -> tuple[i
     return on, off, pulse * (edges[on] * edges[off] < 0)
 
 
-def _is_of_the_grid(pulse: Floats, depth: float, sensors: Sensors) -> bool:
-    """Bad frames come from one PMU. Only a shallow dip can be a fault that the other PMUs miss."""
+def _is_of_the_grid(pulse: Floats, sensors: Sensors) -> bool:
+    """Bad frames come from one PMU. Where there is hardly another, a dip must do."""
     seen = np.abs(pulse) > sensors.tuning.seen
     pmus = len(set(sensors.pmu[np.isfinite(sensors.floor)].tolist()))
     dips = bool((seen & (pulse < 0) & (sensors.quantity == "vm")).any())
-    if dips and (pmus <= 2 or depth < sensors.tuning.lone_sag):
+    if dips and pmus <= 2:
         return True
     if (sensors.quantity == "va").sum() == 2:  # either one's glitch shows in both PMUs' angles and currents
         return False

@@ -78,7 +78,7 @@ def _peaks(values: Floats, least: float, reach: int) -> Ints:
 
 
 def _resets(offsets: Floats, angle: Floats, jumps: Floats, noise: float, sensors: Sensors) -> Ints:
-    """The frames of rises of one size at one spacing, each of which the ramp up to the next takes back."""
+    """The frames of rises of one size, each of which the ramp up to the next takes back."""
     tuning, reach = sensors.tuning, sensors.tuning.smear * sensors.per_sample
     tolerance, none = tuning.reset_tolerance, np.empty(0, np.int64)
     peaks = _peaks(jumps, 0.0, reach)
@@ -90,7 +90,6 @@ def _resets(offsets: Floats, angle: Floats, jumps: Floats, noise: float, sensors
         return none
     spacings, size = np.diff(offsets[peaks]), np.median(jumps[peaks])
     period = np.sort(spacings)[(len(spacings) - 1) // 2]
-    regular = np.abs(spacings - period) < tuning.period_tolerance * period + reach * sensors.frame_s
     # The ramp takes a reset back in one period. A swing may hide that in some teeth, but not in all.
     starts = np.append(0, np.minimum(peaks + reach, len(angle) - 1))
     ends = np.append(peaks - reach, len(angle) - 1)
@@ -108,5 +107,5 @@ def _resets(offsets: Floats, angle: Floats, jumps: Floats, noise: float, sensors
     one_way = 2 * len(_peaks(-jumps[peaks[0] : peaks[-1] + reach], (1 - tolerance) * size, reach)) <= len(
         peaks
     )
-    fills = regular.all() and (len(peaks) + 1) * period > (1 - tolerance) * (offsets[-1] - offsets[0])
-    return peaks if one_way and returns and (fills or (regular[1:] & regular[:-1]).any()) else none
+    fills = (len(peaks) + 1) * period > (1 - tolerance) * (offsets[-1] - offsets[0])
+    return peaks if one_way and returns and (fills or len(peaks) > 2) else none
