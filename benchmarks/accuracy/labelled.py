@@ -11,6 +11,7 @@ from .plan import MODELS, STANDARD_NETWORKS, numbers, recording_folder
 
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".accuracy"
+SHORT_S = 1.8
 TOPS_PYTHON = ROOT / ".venv-tops" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
@@ -52,17 +53,24 @@ class Case:
         """The network and the recording, as the product is given them in this condition."""
         import gridsleuth
 
-        path = voltages_of(self.recording) if condition == "voltage-only" else self.recording
+        path = self.recording
+        if condition == "voltage-only":
+            path = copy_of(path, "voltages", lambda table: table.filter(regex="^(?!i[ma]_)"))
+        elif condition == "short" and self.truth:
+            end_s = self.truth[-1].time_s + SHORT_S
+            path = copy_of(
+                path, "short", lambda table: table[(table.time - table.time[0]).dt.total_seconds() < end_s]
+            )
         return gridsleuth.read_network(self.networks[condition]), gridsleuth.read_recording(path)
 
 
-def voltages_of(recording):
-    """A copy with no currents, made once beside the recording."""
+def copy_of(recording, name, edit):
+    """An edited copy, made once beside the recording."""
     import pandas as pd
 
-    if not (path := recording.with_name("voltages.parquet")).exists():
+    if not (path := recording.with_name(f"{name}.parquet")).exists():
         draft = path.with_suffix(f".{os.getpid()}")
-        pd.read_parquet(recording).filter(regex="^(?!i[ma]_)").to_parquet(draft)
+        edit(pd.read_parquet(recording)).to_parquet(draft, index=False)
         draft.replace(path)
     return path
 

@@ -42,6 +42,7 @@ MODELS = {
     "exact": "../network.m",
     "voltage-only": "../network.m",
     "rough": f"impedance-{ROUGH_ERROR}.m",
+    "short": f"impedance-{ROUGH_ERROR}.m",  # and the frames end soon after the event
     "wrong": "wrong.m",
     "status": "status.m",
 } | {f"impedance-{percent}": f"impedance-{percent}.m" for percent in IMPEDANCE_ERRORS}

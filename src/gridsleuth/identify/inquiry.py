@@ -41,8 +41,6 @@ class Inquiry:
         search = self._start(likelihoods).run(pilot)
         if self.thorough and search.leader != pilot and (wider := self._wider(belief, search)):
             search = self._start(wider).run(pilot)
-        if self.thorough and search.surprise > self.tuning.surprise:
-            search.widen()
         if self.most_events > 1:
             Combinations(search, self.tuning.asked_odds).grow(self.most_events)
         return Explanation.of(belief, search)

@@ -23,7 +23,7 @@ def with_rivals(usual: Explanation, inquiry: Inquiry) -> list[Explanation]:
     rivals = [inquiry.explain(belief, clock)] if (clock := jumped_clock(usual)) else []
     if rivals and rivals[0].explained and rivals[0].log_evidence > usual.log_evidence + tuning.decisive:
         return rivals
-    if not usual.explained and search.widening == 1:
+    if not usual.explained:
         search.widen()
         usual = Explanation.of(belief, search)
     rivals += _with_heavy_tails(usual, inquiry)

@@ -47,9 +47,6 @@ class Tuning:
     false_steps: float = constant(
         0.86, "of the steps that the ringdown alone seems to hold", "fitted", off=0.0
     )
-    sought_step: float = constant(
-        2.6, "times those, for the largest of 30 instants: √(2·ln 30)", "chosen", off=1.0
-    )
     own_swing: float = constant(0.028, "of a channel's swing in a window", "fitted", off=0.0)
     trend_doubt: float = constant(0.36, "of the trend in a window", "fitted", off=0.0)
     swing_doubt: float = constant(0.53, "of each shape of swing in a window", "fitted", off=0.0)
@@ -59,12 +56,7 @@ class Tuning:
     # The likelihood
     field_freedom: float = constant(6.0, "degrees of freedom of Student's t", "chosen")
     textbook_freedom: float = constant(300.0, "degrees of freedom of Student's t", "chosen")
-    least_scale: float = constant(
-        0.5, "of the variances, below which the tails are normal", "chosen", off=0.0
-    )
-    least_level_scale: float = constant(
-        1.0, "likewise, against the model: good sensors do not make it better", "chosen"
-    )
+    least_level_scale: float = constant(1.0, "of the model's errors, however well it fits", "chosen")
     settled_weight: float = constant(0.6, "power of the view's likelihood", "chosen")
     jump_weight: float = constant(0.5, "power of the view's likelihood", "chosen")
     jump_weight_after_fault: float = constant(0.3, "power of the view's likelihood", "chosen")
@@ -80,7 +72,6 @@ class Tuning:
     doubted_buses: int = constant(8, "of those cut off, whose injections stand for all", "chosen")
     size_scales: tuple[float, ...] = constant((1.0, 3.0), "times an event's usual size", "chosen")
     size_chances: tuple[float, ...] = constant((0.85, 0.15), "chance of each", "chosen")
-    resize: float = constant(0.1, "of a size, by which a change of it is solved again", "chosen", off=inf)
     size_slack: float = constant(3.0, "log-likelihood that refining a size may gain", "measured")
     unsolved_odds: float = constant(0.05, "of an event that the model cannot solve", "chosen")
     unlisted_sizes: tuple[float, float] = constant((0.01, 10.0), "pu, from the least to the most", "chosen")
@@ -127,9 +118,6 @@ class Tuning:
     most_bad_pmus: int = constant(5, "PMUs", "chosen")
     most_left_out: float = constant(1 / 3, "of the channels; past this the model is likelier wrong", "chosen")
     decisive: float = constant(7.0, "log odds past which no further rival is sought", "chosen", off=inf)
-    unseen_reclosing: float = constant(
-        0.1, "times the usual odds, where its step was sought out", "chosen", off=1.0
-    )
     none_if_faint: float = constant(10.0, "times the usual odds", "chosen", off=1.0)
     none_in_gap: float = constant(30.0, "times the usual odds", "chosen")
 
@@ -211,14 +199,10 @@ class Tuning:
     loose_allowance: float = constant(0.3, "of an exact fingerprint, within its site", "measured")
     least_length: float = constant(0.2, "of a linear fingerprint that the exact one keeps", "measured")
     usual_error: float = constant(0.25, "allowances: the median error of a fingerprint", "measured")
-    sized_error: float = constant(0.5, "allowances, for an event with a size", "chosen", off=0.0)
     largest_error: float = constant(1.5, "allowances: the most in a thousand events", "measured")
     rarity: float = constant(5.0, "fall of the log chance of an error, per allowance", "measured")
     certain_within: float = constant(2.0, "σ of error that land on a reading for free", "measured")
     most_coincidence: float = constant(4.5, "log odds against landing on it from afar", "measured", off=0.0)
-    safe_strain: float = constant(0.8, "rad, under which events have a solution", "measured")
-    collapse_rate: float = constant(3.0, "fall of the log chance of a solution, per rad", "measured", off=0.0)
-    most_collapse: float = constant(5.0, "log odds", "measured")
     wild_strain: float = constant(0.5, "rad, past which a widened bound is none", "measured")
     aligned_noise: tuple[float, float] = constant((2.0, 9.0), "σ² of a faint, a clear signal", "measured")
     reactive_loss_drawn: float = constant(0.5, "at the site; machines make up the rest", "measured")
@@ -229,12 +213,8 @@ class Tuning:
     material: float = constant(2e-4, "doubt about a probability that is worth a solution", "chosen")
     field_material: float = constant(2e-3, "the same where the model is not exact", "chosen")
     material_buses: float = constant(2500.0, "buses, beyond which that grows in proportion", "chosen")
-    unconfirmed: float = constant(
-        8.0, "log odds that estimates may hold against the leader", "chosen", off=inf
-    )
     shown: float = constant(0.02, "probability at which an event is solved anyway", "chosen")
     widening: float = constant(4.0, "times the allowances, when the best does not fit", "chosen", off=1.0)
-    surprise: float = constant(10.0, "log-likelihood by which the best may beat its bound", "chosen", off=inf)
     # How much worse than the leader's a look-alike's linear fit may be: so many times the sum of the leader's own
     # miss and a least one. Beyond that its odds fall by a power, as far as a most.
     exact_misses: Misses = constant((10.0, 30.0, 1.0, 4.6), "log-likelihoods", "measured", off=(1, 1, 0, 0))
@@ -272,7 +252,6 @@ class Tuning:
 
     # Histories
     least_history: float = constant(1e-3, "of the best one's probability", "chosen")
-    contradiction: float = constant(8.0, "log odds against a metered branch being wrong", "chosen", off=0.0)
     state_weight: float = constant(0.3, "power of the likelihood of the levels", "chosen", off=0.0)
     ringdown_s: float = constant(20.0, "s for which the grid moves after a step", "typical")
     news: float = constant(0.05, "change of a probability that is worth telling", "chosen")

@@ -30,7 +30,6 @@ class Disturbance(NamedTuple):
     sequel: Span | None = None  # a reclosing, or a return of the fault, that is a part of it
     reclosing: Span | None = None  # where a line may have closed again, if only faintly
     dead_time_s: float = 0.0
-    is_sought: bool = False  # that place is no step that was seen, but the likeliest
 
     @property
     def first_until_s(self) -> float:

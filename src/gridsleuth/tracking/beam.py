@@ -82,10 +82,7 @@ class Beam:
         The fit of the levels and the last change saw the same readings, so that fit counts only in part.
         """
         return [
-            node.log_weight
-            + one.log_evidence
-            + self.tuning.state_weight * one.belief.log_evidence
-            - self.tuning.contradiction * len(one.belief.contradictions)
+            node.log_weight + one.log_evidence + self.tuning.state_weight * one.belief.log_evidence
             for node, one in zip(self.nodes, posteriors, strict=True)
         ]
 

@@ -124,12 +124,7 @@ class Judge:
             sought = detector.likeliest_step(
                 end_s + tuning.shortest_dead_time_s, min(step.offset_s + LONGEST_DEAD_TIME_S, last_s)
             )
-            disturbance = (
-                _with_reclosing(disturbance._replace(is_sought=True), sought) if sought else disturbance
-            )
-            families = {
-                one: mass * (1.0 if one.lasts else tuning.unseen_reclosing) for one, mass in families.items()
-            }
+            disturbance = _with_reclosing(disturbance, sought) if sought else disturbance
         spans = SETTLED.spans(self.windows, disturbance)
         bad += self._frozen(*spans)
         observations = self._observe(VIEWS, disturbance, bad)

@@ -31,9 +31,6 @@ class Allowance(NamedTuple):
     rarity: float
     certain_within: float
     most_coincidence: float
-    safe_strain: float
-    collapse_rate: float
-    most_collapse: float
 
 
 @lru_cache(maxsize=32)
@@ -185,15 +182,11 @@ def bound_events(
             estimate = _stretched(misfit, overlap, length * length, allowance.usual_size)
             relative = allowance.of_length + allowance.of_strained_length * strain * (1 + 3 * strain)
             error = relative * length + allowance.of_spill * lengths.spill[event]
-            collapse = 2 * min(
-                allowance.collapse_rate * max(strain - allowance.safe_strain, 0.0), allowance.most_collapse
-            )
             least = 0.0 if prints.standing[event] == STIFF else floor
             lower = least
             if not (remote and least):
                 misfit = _stretched(misfit, overlap, length * length, allowance.of_size)
-                lower = _least_misfit(misfit, least, projection, error, allowance) + collapse
-            lower = min(estimate, lower)
+                lower = _least_misfit(misfit, least, projection, error, allowance)
             # However nonlinear, a loud event does not turn into a faint one.
             excess = allowance.least_length * length - signal
             lower = min(estimate, max(lower, projection.noise + excess * excess if excess > 0 else 0.0))

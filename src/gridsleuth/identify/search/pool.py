@@ -23,7 +23,7 @@ class Block(NamedTuple):
     event: Callable[[int, Size | None], Event]
     fits: Callable[[float], tuple[Floats, Floats]]  # `total_fit` as estimated and at best, given the widening
     bus: Ints  # that each parts in two; otherwise -1
-    sizing: Callable[[int, Size | None], Sizing] | None = None
+    sizing: Callable[[int], Sizing] | None = None
 
 
 def total_fit(likelihoods: Sequence[Likelihood], misfits: Iterable[Floats]) -> Floats:
@@ -49,7 +49,6 @@ class Pool:
         self.sizes: dict[int, Size] = {}
         self.best: Score  # the leader's
         self._sizings: dict[int, Sizing] = {}
-        self._resized: set[int] = set()
         self._changes: dict[int, Change] = {}
         self.screened: dict[Likelihood, float] = {}  # its misfit under each screen's Σ
         self._shifts = (0.0, 0.0)
@@ -76,14 +75,13 @@ class Pool:
         return self._changes[entry]
 
     def size(self, entry: int) -> Size | None:
-        sizing = self._sizing(entry)
-        return self.sizes.get(entry) or (sizing and sizing.size)
+        return self.sizes.get(entry) or ((sizing := self._sizing(entry)) and sizing.size) or None
 
     def _sizing(self, entry: int) -> Sizing | None:
-        """At the size with which it is solved."""
+        """At the screen's size, with which it is solved."""
         block, position = self.locate(entry)
         if block.sizing and entry not in self._sizings:
-            self._sizings[entry] = block.sizing(position, self.sizes.get(entry))
+            self._sizings[entry] = block.sizing(position)
         return self._sizings.get(entry)
 
     def event(self, entry: int) -> Event:
@@ -130,24 +128,9 @@ class Pool:
         self.scored |= {entry: one.log_likelihood for entry, one in scored.items()}
         self.stretches |= {entry: one.views[self.lead].stretch for entry, one in scored.items()}
         self.sizes |= {entry: one.size for entry, one in scored.items() if one.size}
-        again = self._resize(listed)
-        self.leader = max([self.leader, *(entry for entry in listed if entry not in again)], key=self.known)
+        self.leader = max([self.leader, *listed], key=self.known)
         if self.leader in scored:
             self._lead_with(scored[self.leader])
-        if again:
-            self.evaluate(again)
-
-    def _resize(self, entries: list[int]) -> list[int]:
-        """Those that matter and whose size has outrun their slopes are taken back, once, to be solved there."""
-        bar, again = max(map(self.known, [self.leader, *entries])) - self.tuning.decisive, []
-        for entry in (one for one in entries if one in self.sizes and one not in self._resized):
-            old, new = self._sizings[entry].size.amount, self.sizes[entry].amount
-            if abs(new - old) > self.tuning.resize * abs(old) and self.known(entry) > bar:
-                again.append(entry)
-                del self._sizings[entry], self._changes[entry], self.scored[entry], self.results[entry]
-                self.stage[entry], (self.estimate[entry], self.bound[entry]) = SCREENED, self.foreseen[entry]
-        self._resized.update(again)
-        return again
 
     def case(self, entry: int) -> Case:
         return Case(self.change(entry), self.results[entry], self._sizing(entry))

@@ -149,7 +149,7 @@ class Search(Pool):
         site_bound = total_fit(self.likelihoods, site_misfits) + self._log_bus_prior
         while True:
             joint = self.log_joint()
-            shift = self.shift(lenient=True) + min(self.surprise, self.tuning.surprise)
+            shift = self.shift(lenient=True) + self.surprise
             entries, bound, floor = self._in_doubt(joint, shift)
             is_spent = left < np.inf and left - self.budget.left >= share
             if not is_spent and self._open_sites(site_bound, bound.max(initial=floor) - shift, opening):
@@ -186,7 +186,7 @@ class Search(Pool):
         total = log_sum(joint) if best > -np.inf and not self.exhaustive else -np.inf
         bound, floor = (
             self.bound + self.log_prior + shift,
-            min(total, best + tuning.unconfirmed) + np.log(material),
+            total + np.log(material),
         )
         entries = np.flatnonzero(bound > floor)
         bound = bound[entries]

@@ -34,7 +34,6 @@ class Result(NamedTuple):
 class Size(NamedTuple):
     amount: complex
     sd: float  # of its real part
-    at: Floats  # as in `Sizing`
 
 
 class Sizing(NamedTuple):
@@ -45,7 +44,6 @@ class Sizing(NamedTuple):
     reach: tuple[float, float]
     slopes: dict[Likelihood, Floats]  # of the channels, by `at`
     size: Size  # as the screen has it
-    log_occam: float
 
 
 class Case(NamedTuple):
@@ -102,7 +100,7 @@ def _score(case: Case) -> Score:
         step, log_odds = fit.step[:, 0], log_odds + float(fit.log_occam[0])
         at = sizing.at + step
         at[0] = np.clip(at[0], *sizing.reach)
-        size = Size(complex(sizing.spread @ at), float(fit.sd(sizing.spread.real[:, None])[0]), at)
+        size = Size(complex(sizing.spread @ at), float(fit.sd(sizing.spread.real[:, None])[0]))
     return _weighted({one: form.at(step) for one, form in forms.items()}, log_odds, size)
 
 

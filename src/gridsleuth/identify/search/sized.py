@@ -1,7 +1,6 @@
 """Screening the events that have a size. To first order each is more power drawn at one or two terminals."""
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
@@ -38,42 +37,28 @@ def sized_block(
         own[0] = one.null_misfit
         own[1:] *= one.view.shows(family.lasts)
     # The screen fits what an edit draws, which for an admittance is not yet its size.
-    reach = (-np.inf, np.inf) if family.parameter == "admittance" else family.reach
+    is_admittance = family.parameter == "admittance"
+    reach = (-np.inf, np.inf) if is_admittance else family.reach
     fit = integrate_size(terms, np.zeros((2, 1)), reach, tuning)
-    estimate, sd = total_fit(likelihoods, fit.misfits) + fit.log_occam, fit.sd(spread.real.T)
+    fitted, sd = total_fit(likelihoods, fit.misfits), fit.sd(spread.real.T)
 
     def fits(widening: float) -> tuple[Floats, Floats]:
-        """The exact fingerprint may be off by a share of its length, but stays near its site's subspace."""
-        lower = []
-        for one, misfit in zip(likelihoods, fit.misfits, strict=True):
-            allowance, projection = one.allowance(widening), one.projection
-            length = np.sqrt(np.maximum(one.null_misfit - misfit, 0.0))
-            error = tuning.sized_error * allowance.of_length * length
-            reach = np.sqrt(np.maximum(misfit - projection.noise, 0.0) + projection.aligned)
-            lowered = misfit - reach**2 + np.maximum(reach - error, 0.0) ** 2
-            lower.append(
-                np.clip(lowered, np.minimum(projection.square - projection.gains[site], misfit), None)
-            )
-        return estimate, total_fit(likelihoods, lower) + np.minimum(fit.log_occam + tuning.size_slack, 0.0)
+        """A fitted size takes up what a linear fingerprint misses, but for a little."""
+        return fitted + fit.log_occam, fitted + np.minimum(fit.log_occam + tuning.size_slack, 0.0)
 
-    @cache
-    def linear(k: int) -> tuple[dict[Likelihood, Floats], float]:
+    def sizing(k: int) -> Sizing:
+        """A branch takes back the share p of what is drawn through it, so an amplitude a needs a/(1 − p·a)."""
+        share = _share_taken_back(lead, terminals[k]) * spread[k, 0].real if is_admittance else 0.0
+        at = fit.step[:, k].copy()
+        at[0] = np.clip(at[0] / max(1 - share * at[0], 1e-3), *family.reach)
+        slope = 1 / (1 + share * at[0]) ** 2
         slopes = {
-            one: one.view.shows(family.lasts) * _responses(one, terminals[k], powers[k])
+            one: slope * one.view.shows(family.lasts) * _responses(one, terminals[k], powers[k])
             for one in likelihoods
         }
-        return slopes, _share_taken_back(lead, terminals[k]) if family.parameter == "admittance" else 0.0
-
-    def sizing(k: int, size: Size | None) -> Sizing:
-        """A branch takes back the share p of what is drawn through it, so an amplitude a needs a/(1 − p·a)."""
-        (slopes, share), at = linear(k), size.at if size else fit.step[:, k].copy()
-        share *= float(spread[k, 0].real)
-        if not size:
-            at[0] = np.clip(at[0] / max(1 - share * at[0], 1e-3), *family.reach)
-        slope = 1 / (1 + share * at[0]) ** 2
-        size = size or Size(complex(spread[k] @ at), float(sd[k]) / slope, at)
-        slopes = {one: slope * own for one, own in slopes.items()}
-        return Sizing(spread[k], at, family.reach, slopes, size, float(fit.log_occam[k]))
+        return Sizing(
+            spread[k], at, family.reach, slopes, Size(complex(spread[k] @ at), float(sd[k] / slope))
+        )
 
     def change(k: int, size: Size | None) -> Change:
         assert size

@@ -56,7 +56,6 @@ class Reclosing(Jump):
         shifts = [one for one in shifts if opened_s <= spans(one)[1][0] and spans(one)[0][1] <= until_s]
         pairs = [pair for shift_s in shifts[: tuning.false_step_count] if len(pair := sides(shift_s)) == 2]
         scale = tuning.false_steps / math.sqrt(max(len(pairs), 1))
-        scale *= tuning.sought_step if disturbance.is_sought else 1.0
         doubts = tuple(scale * np.nan_to_num(one.level - other.level) for one, other in pairs)
         opening = windows.observation(
             found[0], Mean(found[1].level, found[1].variance, doubts), spans(0.0), tuning.reclosing_weight
