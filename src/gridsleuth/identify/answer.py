@@ -19,8 +19,11 @@ REASONS = {
 
 def diagnosis_of(posterior: Posterior) -> Diagnosis:
     belief = posterior.belief
-    misfit = posterior.misfits[max(posterior.misfits, key=lambda view: view.authority)]
-    details: dict[str, Any] = {"misfit": misfit, "channels": posterior.channels, "solved": posterior.solves}
+    details: dict[str, Any] = {
+        "misfit": posterior.misfit,
+        "channels": posterior.channels,
+        "solved": posterior.solves,
+    }
     if belief.moved:
         details["state_moved_degrees"], details["state_moved_pu"] = belief.moved
     return Diagnosis(

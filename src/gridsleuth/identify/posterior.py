@@ -15,7 +15,6 @@ from gridsleuth.identify.search.pool import SCORED, log_sum
 from gridsleuth.identify.search.refine import Search
 from gridsleuth.identify.search.unlisted import weigh_unlisted
 from gridsleuth.identify.tuning import Tuning
-from gridsleuth.identify.views.view import View
 from gridsleuth.model.arrays import Complexes, Floats, Ints, wrap
 from gridsleuth.model.events import Event
 from gridsleuth.model.results import Candidate, Evidence, FaultBus, Region, SubstationOdds
@@ -38,7 +37,7 @@ class Posterior:
     log_null: float  # and the log of its probability
     log_evidence: float
     explained: bool
-    misfits: Mapping[View, float]  # the best event's, as multiples of what is allowed
+    misfit: float  # the best event's in the leading view, as a multiple of what is allowed
     evidence: Evidence
     region: Region | None
     substations: tuple[SubstationOdds, ...]
@@ -86,7 +85,7 @@ def posterior_of(
         log_null=float(best.log_joint[0]) - best.log_evidence,
         log_evidence=log_sum(np.array([one.log_evidence for one in rivals])),
         explained=explained,
-        misfits={one.view: fit.worst for one, fit in best.fits.items()},
+        misfit=best.fits[search.lead].worst,
         evidence=_evidence(search, shown),
         region=None if explained else best.region or weigh_unlisted(search).region,
         substations=_substations(best, candidates),

@@ -33,7 +33,7 @@ def with_rivals(usual: Explanation, inquiry: Inquiry) -> list[Explanation]:
     is_loose = max(own.loose for own in search.best.views.values()) > 0.5
     block, position = search.locate(search.leader)
     is_split = block.bus[position] >= 0 and search.catalog.scope.practical  # which two lines may mimic
-    if not usual.explained or is_loose or is_split or usual.other_probability > tuning.doubtful:
+    if not usual.explained or is_loose or is_split:
         bus, was_explained, single = unruly_bus(usual), usual.explained, search.leader
         usual, rivals = _with_pairs(usual, rivals)
         # A second event, being loose, can take up what is wrong at any bus near it.

@@ -41,11 +41,11 @@ class StepTuning:
         6.0, "usual variances that one window may teach the spread", "fitted", off=1000000000.0
     )
     noise_cap: float = constant(
-        4.0, "usual variances that one window may teach the noise", "fitted", off=1000000000.0
+        2.5, "usual variances that one window may teach the noise", "fitted", off=1000000000.0
     )
     unsure_windows: float = constant(19.0, "windows, before which the noise is doubted", "fitted", off=0.0)
     recent_weight: float = constant(0.7, "of a channel's recent steps, as its variance", "fitted", off=0.0)
-    calm: float = constant(6.4, "usual variances of recent steps that start to divide a score", "fitted")
+    calm: float = constant(4.0, "usual variances of recent steps that start to divide a score", "measured")
     ringing: float = constant(5.0, "the most that they divide it by", "fitted", off=1.0)
     peak_reach: int = constant(2, "samples on each side that a trigger must exceed", "chosen")
     reach: float = constant(1.5, "samples that a step may lie outside the skipped ones", "chosen")

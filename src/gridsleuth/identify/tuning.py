@@ -107,7 +107,9 @@ class Tuning:
     worth_a_search: float = constant(0.1, "odds of that, as first estimated", "chosen")
     cauchy_slack: float = constant(3.5, "σ by which the residuals may be wider still", "chosen")
     heavy_tail_passes: int = constant(5, "of EM, at most", "chosen")
-    doubtful: float = constant(0.05, "chance of something else that starts a search for a pair", "chosen")
+    doubtful: float = constant(
+        0.05, "odds of something else, at which a correction is searched from", "chosen"
+    )
     bad_pmu_odds: float = constant(0.01, "that some PMU goes wrong between two readings", "chosen")
     bad_reading: float = constant(0.3, "pu or rad: the spread of a bad channel's change", "chosen")
     clocks_tried: int = constant(3, "PMUs", "chosen")

@@ -191,16 +191,7 @@ class Judge:
         return reconciled(replace(belief, bad=reading.bad), reading.lead.before, self.tuning, unmetered)
 
     def posterior(self, belief: Belief, reading: Reading, listed: int) -> Posterior:
-        tuning, observations = self.tuning, reading.observations
-        posterior = infer(belief, observations, reading.families, tuning, listed=listed)
-        # The first frames can hold more than the switching, such as a slow fault or a second step.
-        lead = max(view.authority for view in observations)
-        spoiled = [view for view, misfit in posterior.misfits.items() if misfit > 1 and view.authority < lead]
-        if spoiled and not posterior.explained:
-            kept = {view: one for view, one in observations.items() if view not in spoiled}
-            without = infer(belief, kept, reading.families, tuning, listed=listed)
-            return without if without.explained else posterior
-        return posterior
+        return infer(belief, reading.observations, reading.families, self.tuning, listed=listed)
 
 
 def _with_reclosing(disturbance: Disturbance, step: Step) -> Disturbance:
