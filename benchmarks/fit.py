@@ -1,10 +1,14 @@
-"""Fit the constants of `Tuning` by likelihood, on recordings simulated from a seed, and question its rules.
+"""Fit the tuning's constants by likelihood, on recordings simulated from a seed, and question its rules.
 
-    python benchmarks/fit.py errors     the error model, by the likelihood of the readings under the true event
-    python benchmarks/fit.py weights    the views' weights, by the posterior probability of the true event and place
-    python benchmarks/fit.py rules      what is lost when each rule of thumb is switched off
+    python benchmarks/fit.py errors      the error model, by the likelihood of the readings under the true event
+    python benchmarks/fit.py weights     the views' weights, by the posterior probability of the true event and place
+    python benchmarks/fit.py steps       the step detector's scores, by how well they tell real steps from false ones
+    python benchmarks/fit.py rules       what whole scans lose when each rule of thumb is switched off
+    python benchmarks/fit.py step-rules  the same for the step detector, with the tests that then fail
 
-Each prints values for `identify/tuning.py`. `make accuracy` scores on another seed.
+The first three print values for `identify/tuning.py` and `step_tuning.py`. Try them on a second seed before keeping
+them; `make accuracy` scores on yet another. A rule may earn its place only under some `--conditions`: `short` cuts
+the settled window, and `wrong` has wrong statuses.
 """
 
 import argparse

@@ -12,9 +12,11 @@ from gridsleuth.identify.search.bounds import allowance_of
 from gridsleuth.identify.search.fingerprints import Channels, LinearPrints, linearised
 from gridsleuth.identify.search.losses import UNKNOWN_LOSSES
 from gridsleuth.identify.search.screen import Screen
+from gridsleuth.identify.search.stiff import stiff_lengths
 from gridsleuth.identify.standing import standing_for
 from gridsleuth.identify.tuning import TUNING
 from gridsleuth.identify.views import SETTLED
+from gridsleuth.model.arrays import expand_ranges
 from gridsleuth.physics.circuit import copy_flow
 from gridsleuth.physics.outcomes import EventSolver
 from gridsleuth.physics.power_flow import solve_unchanged
@@ -113,6 +115,35 @@ def test_subspaces_match_least_squares_and_fingerprints_the_exact_solution(respo
             errors.append(np.sqrt(estimate / projection.square))
     assert len(errors) > 50
     assert np.quantile(errors, 0.9) < 0.1
+
+
+@pytest.mark.parametrize("response", RESPONSES)
+def test_lengths_by_way_of_the_channels_match_the_dense_matrix(response):
+    """For lone events, and for buses with more events than directions."""
+    solver, features, covariance, g, dense = set_up(response)
+    textbook = Settings(response="textbook")
+    sites = build_catalog(
+        scope_of(solver.point, features.sensitivity.probes, textbook), tuple(textbook.prior())
+    ).sites
+    prints, every = (
+        screen_of(sites, features, covariance, response == "textbook").prints,
+        np.arange(1, len(sites.start) - 1),
+    )
+    prints.prepare(every)
+    which, events = expand_ranges(sites.start[every], sites.start[every + 1])
+    assert (np.diff(sites.start) > np.diff(prints.spans.start)).any()
+    directions, spans, table = np.hstack([g, np.eye(len(g))]), prints.spans, prints.table
+    changes = np.array(
+        [
+            directions[:, spans.directions[spans.start[site] : spans.start[site + 1]]]
+            @ table.coefficients[table.start[event] : table.start[event + 1]]
+            for site, event in zip(every[which], events, strict=True)
+        ]
+    )
+    expected = np.sqrt((changes * np.linalg.solve(dense, changes.T).T).sum(axis=1))
+    np.testing.assert_allclose(
+        stiff_lengths(prints, covariance, every[which], events), expected, rtol=1e-4, atol=1e-3
+    )
 
 
 def test_second_order_losses_match_a_dense_quadratic_form_and_sharpen_fingerprints():

@@ -31,6 +31,9 @@ class Allowance(NamedTuple):
     rarity: float
     certain_within: float
     most_coincidence: float
+    safe_strain: float
+    collapse_rate: float
+    most_collapse: float
 
 
 @lru_cache(maxsize=32)
@@ -187,6 +190,8 @@ def bound_events(
             if not (remote and least):
                 misfit = _stretched(misfit, overlap, length * length, allowance.of_size)
                 lower = _least_misfit(misfit, least, projection, error, allowance)
+                collapse = allowance.collapse_rate * max(strain - allowance.safe_strain, 0.0)
+                lower += 2 * min(collapse, allowance.most_collapse)
             # However nonlinear, a loud event does not turn into a faint one.
             excess = allowance.least_length * length - signal
             lower = min(estimate, max(lower, projection.noise + excess * excess if excess > 0 else 0.0))

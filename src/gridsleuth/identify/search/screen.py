@@ -18,6 +18,7 @@ from gridsleuth.identify.search.bounds import (
 )
 from gridsleuth.identify.search.fingerprints import LinearPrints, levels_of
 from gridsleuth.identify.search.linear import STIFF
+from gridsleuth.identify.search.stiff import stiff_lengths
 from gridsleuth.identify.search.subspace import Subspaces, build_subspaces, gains, subspaces_of
 from gridsleuth.identify.tuning import Tuning
 from gridsleuth.model.arrays import Floats, Ints, expand_ranges
@@ -25,7 +26,6 @@ from gridsleuth.model.moves import OFF, MoveTable
 from gridsleuth.sparse.threads import in_lanes
 
 EVENTS_PER_PIECE = 8000  # of work for one thread
-STIFF_AT_ONCE = 16
 MOST_CANCELLED, MOST_GROSS = 30.0, 1e5  # times a length, and σ, past which rounding of its parts may spoil it
 
 
@@ -70,22 +70,12 @@ class Screen:
         cancels = self.lengths.gross[events] > np.minimum(
             MOST_CANCELLED * self.lengths.whole[events], MOST_GROSS
         )
-        stiff = np.flatnonzero((table.standing[events] == STIFF) & cancels)
-        for first in range(0, len(stiff), STIFF_AT_ONCE):
-            some = stiff[first : first + STIFF_AT_ONCE]
-            prints = self._fingerprints(sites[which[some]], events[some])
-            self.lengths.whole[events[some]] = np.sqrt(self.covariance.distances(prints))
+        stiff = (table.standing[events] == STIFF) & cancels
+        if stiff.any():
+            self.lengths.whole[events[stiff]] = stiff_lengths(
+                self.prints, self.covariance, sites[which[stiff]], events[stiff]
+            )
         self._ready[sites] = True
-
-    def _fingerprints(self, sites: Ints, events: Ints) -> Floats:
-        sensitivity, spaces, table = self.features.sensitivity, self.spaces, self.prints.table
-        row, listed = expand_ranges(spaces.start[sites], spaces.start[sites + 1])
-        along = np.zeros((len(events), len(self._levels) + 2 * sensitivity.buses))
-        first = 2 * sensitivity.buses
-        along[row, spaces.directions[listed]] = table.coefficients[
-            listed + (table.start[events] - spaces.start[sites])[row]
-        ]
-        return np.asarray((sensitivity.response(along[:, :first]) + along[:, first:]) * self.features.valid)
 
     def project(
         self, change: Floats, darkness: float = 0.0, whitened: Floats | None = None, leniency: float = 1.0
