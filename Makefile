@@ -20,7 +20,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Options go in ARGS, as in: make accuracy ARGS="--seed 4 --scenarios trips --misses"
+# Options go in ARGS, as in: make accuracy ARGS="--seed 5 --scenarios trips --misses"
 accuracy: $(VENV)/.plain simulator
 	@$(BIN)/python -m benchmarks.accuracy $(ARGS)
 

@@ -22,11 +22,12 @@ from gridsleuth.tracking.steps import StepDetector
 from gridsleuth.tracking.synchronism import find_separation
 
 ERRORS = [
-    *("missed", "faint", "mistimed", "fault unseen", "false fault", "false clear", "false faint"),
+    *("missed", "faint", "mistimed", "too wide", "fault unseen", "false fault", "false clear", "false faint"),
     *("wrong clock", "false second change", "false separation"),
 ]
 DEFECTS = ["garbled", "frozen", "dead", "sawtooth", "spike"]
 SETTLING_S = 7.0
+FILTER_S = 0.07  # that the longest of the simulated filters spreads an edge
 RATIO, LEAST_GAIN = 1.6, 5.0  # between the values that are tried; and in log-likelihood
 TESTS = Path(__file__).parents[1] / "tests/tracking/test_steps.py"
 
@@ -134,6 +135,8 @@ def _flaws(step, instant, detector):
         step.start_s < (instant.fault_s or instant.at_s) and instant.at_s <= step.end_s + 1e-6
     ):
         yield "mistimed"
+    elif step.end_s - instant.at_s > FILTER_S + detector.frame_s:  # the jump view would miss the first frames
+        yield "too wide"
 
 
 def _aftermath(end_s, trial, detector):

@@ -17,7 +17,7 @@ from .trials import run_trial
 
 SCANS = ("exact", "voltage-only", "rough", "wrong")
 SWEEP = tuple(f"impedance-{percent}" for percent in IMPEDANCE_ERRORS)
-SCORING_SEED = 3  # constants are fitted on seed 1, and seed 2 is for finding faults
+SCORING_SEED = 4  # constants are fitted on seed 1, and seeds 2 and 3 are for finding faults
 
 
 def positive(text):

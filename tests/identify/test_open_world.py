@@ -60,7 +60,7 @@ def test_a_size_that_pypower_solved_is_found(kind):
 
 
 def test_integrating_a_size_out_matches_a_sum_over_a_grid():
-    view = StudentT(1e7, 10)
+    view = StudentT(1e7, 10, TUNING.least_scale)
     view.weight, rng = 0.7, np.random.default_rng(0)
     rows = rng.normal(size=(3, 10)) * [[2.0], [1.0], [0.3]]
     terms = (rows @ rows.T)[[0, 0, 0, 1, 1, 2], [0, 1, 2, 1, 2, 2]][:, None]

@@ -1,6 +1,7 @@
 """The step detector, on signals that are built here with known events, and on the shared samples."""
 
 from dataclasses import astuple, fields
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -120,6 +121,18 @@ def test_a_fault_of_any_depth_is_timed_and_enclosed(rate, length_s, depth):
     assert step.offset_s == pytest.approx(8.01 + length_s, abs=0.05)
     assert step.fault_duration_s == pytest.approx(length_s, abs=0.02)
     assert 7.8 < step.start_s < 8.01 - 0.05 and 0.05 < step.end_s - 8.01 - length_s < 0.25
+
+
+def test_the_swing_that_follows_a_large_step_is_no_part_of_it():
+    grid = Grid(20).step(8.01, 0.3)
+    grid.va += 0.05 * grid.pattern * np.sin(2 * np.pi * np.maximum(grid.t - 8.01, 0)) * (grid.t < 8.2)
+    assert clear_steps(*grid.read(cycles=2))[0].end_s < 8.05
+
+
+def test_a_swing_that_begins_like_a_fault_does_not_widen_the_step_before_it():
+    recording = read_recording(Path(__file__).parents[1] / "data/sc500-split.csv.gz")
+    (step,) = clear_steps(recording.columns, recording.read())
+    assert (step.start_s, step.end_s) == pytest.approx((2.667, 2.733), abs=0.01)
 
 
 def test_a_very_long_filter_widens_the_fault():

@@ -119,7 +119,7 @@ def locate_fault(belief: Belief, view: View, observation: Observation, tuning: T
     change = features.change(before, observation.after) / SCALE
     conditions = belief.conditions(response.name, features, tuning, measured=True)
     moved = features.phasor_sizes(features.local(change))
-    student = StudentT(tuning.field_freedom, features.count)
+    student = StudentT(tuning.field_freedom, features.count, tuning.least_scale)
     sites = MoveTable.regular(np.column_stack([rows, rows + count]), OFF)
     site, terminals, powers, buses = _places(sensitivity, network, rows, tuning)
     mean = np.array([[tuning.fault_depth[0] / tuning.fault_depth[1]], [0.0]])

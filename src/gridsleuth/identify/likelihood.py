@@ -70,7 +70,8 @@ class Likelihood(StudentT):
         self.weights = valid / np.maximum(self.noise.channels, 1e-300)
         self._darkness = float((self.weights * self.change**2)[self._dark].sum())
         freedom = tuning.textbook_freedom if self.response.exact else tuning.field_freedom
-        super().__init__(freedom, features.count, tuning.least_level_scale * (self.response.name == "level"))
+        least_scale = tuning.least_level_scale if self.response.name == "level" else tuning.least_scale
+        super().__init__(freedom, features.count, least_scale)
 
     @cached_property
     def covariance(self) -> Covariance:

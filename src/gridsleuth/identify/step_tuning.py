@@ -59,6 +59,7 @@ class StepTuning:
     moving: float = constant(
         3.0, "calm frames' energy of a frame that is part of the step", "measured", off=inf
     )
+    moving_share: float = constant(0.004, "of the step's energy, likewise", "measured", off=0.0)
 
     # Faults
     onset_threshold: float = constant(14.0, "score of a move that is looked at", "measured", off=inf)

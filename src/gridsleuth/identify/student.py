@@ -10,7 +10,7 @@ from gridsleuth.model.arrays import Floats
 class StudentT:
     """Below `least_scale` times Σ it is normal: a fit that is better than that adds no confidence."""
 
-    def __init__(self, freedom: float, count: int, least_scale: float = 0.0) -> None:
+    def __init__(self, freedom: float, count: int, least_scale: float) -> None:
         self.freedom, self.count, self._power = freedom, count, 0.5 * (freedom + count)
         self._knee: float = max(2 * self._power * least_scale, freedom)
         self._constant = (

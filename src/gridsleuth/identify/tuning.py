@@ -56,7 +56,10 @@ class Tuning:
     # The likelihood
     field_freedom: float = constant(6.0, "degrees of freedom of Student's t", "chosen")
     textbook_freedom: float = constant(300.0, "degrees of freedom of Student's t", "chosen")
-    least_level_scale: float = constant(1.0, "of the model's errors, however well it fits", "chosen")
+    least_scale: float = constant(
+        0.5, "of the variances, below which the tails are normal", "chosen", off=0.0
+    )
+    least_level_scale: float = constant(1.0, "likewise, against the model", "chosen")
     settled_weight: float = constant(0.6, "power of the view's likelihood", "chosen")
     jump_weight: float = constant(0.5, "power of the view's likelihood", "chosen")
     jump_weight_after_fault: float = constant(0.3, "power of the view's likelihood", "chosen")

@@ -33,7 +33,7 @@ def locate(frames: Frames, near_s: float, reach_s: float, score: float, sensors:
     near = slice(max(first - 2 - smear, 0), first + smear + 1)
     if energy[near].max() > tuning.standing_out * np.median(energy):
         first = near.start + int(energy[near].argmax()) + 1
-    moving = energy > tuning.moving * np.median(energy)
+    moving = energy > tuning.moving * np.median(energy) + tuning.moving_share * energy[first - 1]
     start, end = first - 1, first
     while start > max(first - 2 - smear, 0) and moving[start - 1]:
         start -= 1

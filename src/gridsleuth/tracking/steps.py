@@ -230,10 +230,6 @@ class StepDetector:
                 is_ringing,
                 sensors,
             )
-            if fault and fault.start_s > offset_s:  # which may be what raised the alarm, or follow a step
-                frames = self.history.between(max(offset_s - tuning.side * sample_s, free_s), fault.start_s)
-                if step := self._clear_step(frames, trigger):
-                    return step
             patience_s = offset_s + tuning.longest_deep_fault_s + tuning.filter_reach_s
             unfinished = (
                 fault.end_s >= due_s - sample_s if fault else is_sagging(frames, offset_s - reach_s, sensors)
@@ -242,6 +238,10 @@ class StepDetector:
                 self._undecided_s = min(due_s + tuning.smear * sample_s, patience_s)
                 self._raise(alarm, trigger._replace(due_s=self._undecided_s))
                 return None
+            if fault and fault.start_s > offset_s:  # which may be what raised the alarm, or follow a step
+                frames = self.history.between(max(offset_s - tuning.side * sample_s, free_s), fault.start_s)
+                if step := self._clear_step(frames, trigger):
+                    return step
             if fault:
                 return fault
         scale = tuning.coarse if alarm == _Alarm.COARSE else 1
