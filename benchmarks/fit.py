@@ -25,7 +25,7 @@ import step_trials
 from accuracy import cases
 from accuracy.labelled import CACHE
 from accuracy.trials import run_trial
-from rules import changed, put, rules_of
+from rules import RATIO, changed, put, rules_of
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
@@ -60,7 +60,6 @@ WEIGHTS = ["settled_weight", "jump_weight", "jump_weight_after_fault", "reclosin
 # constants that stand for such things are put at this multiple of their likeliest values.
 MARGIN = 3.0
 WITH_MARGIN = ["unmodelled", "curvature", "ambient_p", "ambient_q", "own_swing", "trend_doubt", "agitation_p"]
-RATIO = 1.6  # between the values that are tried
 
 
 class Example(NamedTuple):

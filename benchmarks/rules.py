@@ -3,6 +3,8 @@
 from contextlib import contextmanager
 from dataclasses import fields
 
+RATIO = 1.6  # between the values of a constant that are tried
+
 
 def put(tuning, name, value):
     object.__setattr__(tuning, name, value)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from rules import changed, rules_of
+from rules import RATIO, changed, rules_of
 from scipy.optimize import minimize
 from scipy.special import expit
 
 from gridsleuth.identify.step_tuning import USUAL_TUNING
+from gridsleuth.identify.tuning import TUNING
 from gridsleuth.model.recording import Frames
 from gridsleuth.tracking.spans import pmu_numbers
 from gridsleuth.tracking.steps import StepDetector
@@ -26,9 +27,9 @@ ERRORS = [
     *("wrong clock", "false second change", "false separation"),
 ]
 DEFECTS = ["garbled", "frozen", "dead", "sawtooth", "spike"]
-SETTLING_S = 7.0
+SETTLING_S = TUNING.settled_s[1]
 FILTER_S = 0.07  # that the longest of the simulated filters spreads an edge
-RATIO, LEAST_GAIN = 1.6, 5.0  # between the values that are tried; and in log-likelihood
+LEAST_GAIN = 5.0  # in log-likelihood
 TESTS = Path(__file__).parents[1] / "tests/tracking/test_steps.py"
 
 
@@ -201,7 +202,7 @@ def fit(trials, only):
 
     Any lower bar would gain, at the price of a search for each false step. So those may not grow by much.
     """
-    tuning, best = replace(USUAL_TUNING), run(trials, USUAL_TUNING)
+    tuning, best = USUAL_TUNING, run(trials, USUAL_TUNING)
     most_false = 1.2 * best.false_steps
     for name in only or [one.name for one in fields(tuning) if one.metadata["origin"] == "fitted"]:
         for factor in (RATIO, 1 / RATIO):

@@ -38,11 +38,9 @@ class StepTuning:
     loudest: int = constant(3, "channels whose scores are averaged", "chosen", off=1)
     memory_s: float = constant(20.0, "s over which noise and spread are learnt", "chosen")
     spread_cap: float = constant(
-        6.0, "usual variances that one window may teach the spread", "fitted", off=1000000000.0
+        6.0, "usual variances that one window may teach the spread", "fitted", off=1e9
     )
-    noise_cap: float = constant(
-        2.5, "usual variances that one window may teach the noise", "fitted", off=1000000000.0
-    )
+    noise_cap: float = constant(2.5, "usual variances that one window may teach the noise", "fitted", off=1e9)
     unsure_windows: float = constant(19.0, "windows, before which the noise is doubted", "fitted", off=0.0)
     recent_weight: float = constant(0.7, "of a channel's recent steps, as its variance", "fitted", off=0.0)
     calm: float = constant(4.0, "usual variances of recent steps that start to divide a score", "measured")
@@ -67,13 +65,9 @@ class StepTuning:
     noise_samples: int = constant(56, "samples before a fault that show the noise", "chosen")
     trend_reach: int = constant(6, "samples on each side in the running median of a slope", "measured")
     seen: float = constant(4.0, "σ at which a channel has seen an edge", "chosen")
-    well_seen: float = constant(
-        15.0, "σ beyond which a channel's vote grows no more", "chosen", off=1000000000.0
-    )
+    well_seen: float = constant(15.0, "σ beyond which a channel's vote grows no more", "chosen", off=1e9)
     fault_threshold: float = constant(20.0, "score of the smaller of a fault's two edges", "measured")
-    pooled_dip: float = constant(
-        2.0, "σ by which all voltages together must dip", "chosen", off=-1000000000.0
-    )
+    pooled_dip: float = constant(2.0, "σ by which all voltages together must dip", "chosen", off=-1e9)
     least_return: float = constant(0.35, "of one edge, that the other undoes", "measured", off=0.0)
     shortest_fault_s: float = constant(0.03, "s; no breaker is faster", "typical", off=0.0)
     longest_fault_s: float = constant(0.3, "s; longer may be a trip and its reclosing", "typical")
@@ -118,7 +112,7 @@ class StepTuning:
     )
     group_gap: float = constant(0.5, "rad slipped in the later half, that parts two groups", "chosen")
     steady_share: float = constant(
-        0.4, "of the later half's slip, outside its two fastest eighths", "chosen", off=-1000000000.0
+        0.4, "of the later half's slip, outside its two fastest eighths", "chosen", off=-1e9
     )
     fastest_island_hz: float = constant(5.0, "Hz between islands that survive", "typical", off=inf)
     slip_beat: float = constant(

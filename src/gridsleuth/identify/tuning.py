@@ -59,7 +59,9 @@ class Tuning:
     least_scale: float = constant(
         0.5, "of the variances, below which the tails are normal", "chosen", off=0.0
     )
-    least_level_scale: float = constant(1.0, "likewise, against the model", "chosen")
+    least_level_scale: float = constant(
+        1.0, "likewise for levels: good sensors do not mend a model", "chosen"
+    )
     settled_weight: float = constant(0.6, "power of the view's likelihood", "chosen")
     jump_weight: float = constant(0.5, "power of the view's likelihood", "chosen")
     jump_weight_after_fault: float = constant(0.3, "power of the view's likelihood", "chosen")
@@ -111,7 +113,7 @@ class Tuning:
     cauchy_slack: float = constant(3.5, "σ by which the residuals may be wider still", "chosen")
     heavy_tail_passes: int = constant(5, "of EM, at most", "chosen")
     doubtful: float = constant(
-        0.05, "odds of something else, at which a correction is searched from", "chosen"
+        0.05, "odds of something else that start a search of the corrected model", "chosen"
     )
     bad_pmu_odds: float = constant(0.01, "that some PMU goes wrong between two readings", "chosen")
     bad_reading: float = constant(0.3, "pu or rad: the spread of a bad channel's change", "chosen")

@@ -89,7 +89,6 @@ class Sensitivity:
         sharing = (bus >= 0) & (flow.share != 0) & (flow.island[bus] != DEAD)
         self.pickup, self.omega = np.zeros(2 * self.buses), np.zeros(2 * self.buses)
         np.add.at(self.pickup, 2 * bus[sharing], flow.share[sharing])
-        shared = self.grounded_response(self.pickup)
         solve(PAIRS, self.pattern, self.factors, self.pickup)
         references = 2 * flow.reference[flow.reference >= 0]
         self.omega[references] = -1 / self.pickup[references]
@@ -98,7 +97,9 @@ class Sensitivity:
         own_share = np.where(
             (device >= 0) & (device < len(bus)), (flow.share * sharing).take(device, mode="clip"), 0.0
         )
-        by_imbalance = shared - self.rows.projection.real * own_share
+        by_bus, rows = self.pickup.reshape(-1, 2), self.rows
+        moved = np.hstack([by_bus[rows.own], by_bus[rows.far]])
+        by_imbalance = (rows.slopes * moved).sum(axis=1) - rows.projection.real * own_share
         islands = self.metered_islands[flow.reference[self.metered_islands] >= 0, None]
         self.g = by_imbalance * (self.island == islands)  # a row per metered island
         self.omegas = self.omega * (np.repeat(flow.island[: self.buses], 2) == islands)

@@ -71,17 +71,11 @@ class Judge:
         sound = trusted(self._frozen((start_s, end_s)), len(self.probes))
         return np.where(sound, self.windows.level(start_s, end_s), np.nan)
 
-    def _frozen(self, *spans: Span) -> tuple[Suspicion, ...]:
-        windows = (
-            values
-            for span in spans
-            if len(values := self.raw.between(*span).values) >= self.tuning.steps.fewest
-        )
-        return tuple(
-            bad
-            for one in windows
-            for bad in frozen(self.probes, np.fmax.reduce(one) - np.fmin.reduce(one), self.tuning)
-        )
+    def _frozen(self, span: Span) -> tuple[Suspicion, ...]:
+        values = self.raw.between(*span).values
+        if len(values) < self.tuning.steps.fewest:
+            return ()
+        return frozen(self.probes, np.fmax.reduce(values) - np.fmin.reduce(values), self.tuning)
 
     def sawtooth(self, start_s: float, end_s: float) -> tuple[Suspicion, ...]:
         """A large reset dents the PMU's magnitudes too, so all of it is left out unless nothing would remain."""
@@ -112,9 +106,9 @@ class Judge:
         """None where no channel has readings on both sides."""
         tuning, detector, families = self.tuning, self.detector, self._families(step)
         end_s = (disturbance.sequel or disturbance.span)[1]
-        last_s = SETTLED.spans(self.windows, disturbance)[1][1]
+        spans = SETTLED.spans(self.windows, disturbance)
+        last_s, stuck = spans[1][1], self._frozen(spans[1])
         after = detector.readings(end_s, last_s)
-        stuck = self._frozen(SETTLED.spans(self.windows, disturbance)[1])
         after.values[:, ~trusted(bad + stuck, len(self.probes))] = np.nan
         separation = None if step.gap else find_separation(detector.columns, after, tuning.steps)
         if separation:  # whatever it was, the grid is not as before
@@ -125,8 +119,7 @@ class Judge:
                 end_s + tuning.shortest_dead_time_s, min(step.offset_s + LONGEST_DEAD_TIME_S, last_s)
             )
             disturbance = _with_reclosing(disturbance, sought) if sought else disturbance
-        spans = SETTLED.spans(self.windows, disturbance)
-        bad += self._frozen(*spans)
+        bad += self._frozen(spans[0]) + stuck
         observations = self._observe(VIEWS, disturbance, bad)
         if separation and JUMP in observations:  # no steady state follows
             observations.pop(SETTLED, None)

@@ -75,7 +75,8 @@ class Pool:
         return self._changes[entry]
 
     def size(self, entry: int) -> Size | None:
-        return self.sizes.get(entry) or ((sizing := self._sizing(entry)) and sizing.size) or None
+        sizing = self._sizing(entry)
+        return self.sizes.get(entry, sizing.size) if sizing else None
 
     def _sizing(self, entry: int) -> Sizing | None:
         """At the screen's size, with which it is solved."""

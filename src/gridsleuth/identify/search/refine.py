@@ -184,10 +184,7 @@ class Search(Pool):
             self.lead.sensitivity.buses / tuning.material_buses, 1.0
         )
         total = log_sum(joint) if best > -np.inf and not self.exhaustive else -np.inf
-        bound, floor = (
-            self.bound + self.log_prior + shift,
-            total + np.log(material),
-        )
+        bound, floor = self.bound + self.log_prior + shift, total + np.log(material)
         entries = np.flatnonzero(bound > floor)
         bound = bound[entries]
         if total == -np.inf:

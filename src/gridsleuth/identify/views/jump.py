@@ -39,10 +39,8 @@ class Jump(View):
             return None
         noise = windows.noise(windows.signals(max(start_s - tuning.before_s, quiet_from_s), start_s))
         level, count = average(first.values, tuning.least_present)
-        before, after = (
-            extrapolated(earlier, first.offsets.mean(), noise, tuning.least_trend, tuning.line_slack),
-            Mean(level, noise / count),
-        )
+        before = extrapolated(earlier, first.offsets.mean(), noise, tuning.least_trend, tuning.line_slack)
+        after = Mean(level, noise / count)
         weight = tuning.jump_weight_after_fault if disturbance.fault else tuning.jump_weight
         return replace(windows.observation(before, after, spans, weight), shaken=windows.shaken(disturbance))
 

@@ -78,7 +78,7 @@ def _variances(belief: Belief, readings: Floats, steps: int, tuning: Tuning) -> 
     errors = np.sqrt(prior) * rng.normal(size=(DRAWS if prior.any() else 1, len(prior)))
     if valid.any() and not response.exact:  # a textbook state is never reconciled
         noise = reading_noise(conditions) + instrument_error(conditions)
-        seen = np.array([sensitivity.response(error) for error in errors])
+        seen = sensitivity.response(errors)
         seen += np.sqrt(noise) * rng.normal(size=seen.shape)
         whitened = Covariance(sensitivity, valid / noise, prior, conditions.features.turns).whiten(
             seen * valid
